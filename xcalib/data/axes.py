@@ -1,0 +1,181 @@
+"""Finding coordinates: through CF metadata first, then by common names."""
+
+import datetime
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from xcalib.data.calendars import Timing, read_times
+from xcalib.errors import InputError
+
+UNNAMED = "values"  # stands in for the name of a DataArray that has none
+
+
+class _Clues(NamedTuple):
+    standard_names: tuple[str, ...]
+    units: tuple[str, ...]
+    names: tuple[str, ...]
+
+
+_GEOGRAPHIC = {
+    "latitude": _Clues(
+        ("latitude",),
+        ("degrees_north", "degree_north", "degrees_n", "degree_n", "degreesn", "degreen"),
+        ("lat", "latitude", "lats", "nav_lat", "xlat", "lat_rho"),
+    ),
+    "longitude": _Clues(
+        ("longitude",),
+        ("degrees_east", "degree_east", "degrees_e", "degree_e", "degreese", "degreee"),
+        ("lon", "longitude", "lons", "long", "nav_lon", "xlong", "lon_rho"),
+    ),
+}
+_NATIVE = {
+    "Y": _Clues(("grid_latitude", "projection_y_coordinate"), (), ("rlat", "y", "yc", "northing")),
+    "X": _Clues(("grid_longitude", "projection_x_coordinate"), (), ("rlon", "x", "xc", "easting")),
+}
+_VERTICAL = {"lev", "level", "plev", "zlev", "z", "height", "depth", "pressure", "pressure_level", "altitude"}
+_ENSEMBLE = {"member", "member_id", "realization", "ensemble", "ens", "number", "run", "model", "source_id"}
+
+
+def as_dataset(obj: xr.Dataset | xr.DataArray, role: str) -> xr.Dataset:
+    if isinstance(obj, xr.DataArray):
+        return obj.to_dataset(name=UNNAMED if obj.name is None else obj.name)
+    if not isinstance(obj, xr.Dataset):
+        raise InputError(f"{role} is a {type(obj).__name__}. Pass an xarray Dataset or DataArray.")
+    return obj
+
+
+def attribute(variable: xr.Variable, key: str) -> str:
+    """A CF attribute as text. Decoding moves some of them to the encoding."""
+    found = variable.attrs.get(key, variable.encoding.get(key))
+    return "" if found is None else str(found).strip()
+
+
+def load(coordinate: xr.Variable) -> np.ndarray:
+    """The values of a coordinate, without troubling the user's scheduler."""
+    if coordinate.chunks is None:
+        return coordinate.values
+    return np.asarray(coordinate.data.compute(scheduler="synchronous"))
+
+
+def bounds_of(ds: xr.Dataset, name: Hashable) -> xr.Variable | None:
+    """The (n, 2) bounds of a one-dimensional coordinate."""
+    coordinate = ds.variables[name]
+    bounds = ds.variables.get(attribute(coordinate, "bounds"))
+    if bounds is None or coordinate.ndim != 1 or coordinate.dims[0] not in bounds.dims:
+        return None
+    bounds = bounds.transpose(coordinate.dims[0], ...)
+    if bounds.ndim == 3:  # joining files copies bounds along time
+        bounds = bounds[:, 0]
+    return bounds if bounds.shape[1:] == (2,) else None
+
+
+def find_geographic(ds: xr.Dataset, kind: str, dims: Sequence[Hashable]) -> Hashable | None:
+    """The variable that holds the "latitude" or "longitude" of data with these dimensions."""
+    clues = _GEOGRAPHIC[kind]
+    native = _NATIVE["Y"].standard_names + _NATIVE["X"].standard_names
+    scores = {}
+    for name, variable in ds.variables.items():
+        standard_name = attribute(variable, "standard_name")
+        evidence = (
+            standard_name in clues.standard_names,
+            attribute(variable, "units").lower() in clues.units,
+            str(name).lower() in clues.names,
+        )
+        fits = set(variable.dims) <= set(dims) and variable.dtype.kind in "fiu"
+        if any(evidence) and fits and standard_name not in native:
+            scores[name] = (any(evidence[:2]), variable.ndim, name in ds.coords, evidence)
+    return max(scores, key=scores.__getitem__, default=None)
+
+
+def find_native(ds: xr.Dataset, axis: str, dims: Sequence[Hashable]) -> Hashable | None:
+    """The dimension whose coordinate is the "Y" or "X" of a rotated or projected grid."""
+    clues = _NATIVE[axis]
+    labelled = {dim: ds.variables[dim] for dim in dims if dim in ds.variables}
+    for dim, variable in labelled.items():
+        if (
+            attribute(variable, "standard_name") in clues.standard_names
+            or attribute(variable, "axis") == axis
+        ):
+            return dim
+    return next((dim for dim in labelled if str(dim).lower() in clues.names), None)
+
+
+def find_grid_mapping(ds: xr.Dataset, variable: xr.Variable) -> Hashable | None:
+    named = attribute(variable, "grid_mapping").split(":")[0]
+    if named in ds.variables:
+        return named
+    found = [
+        name for name, other in ds.variables.items() if {"grid_mapping_name", "crs_wkt"} & {*other.attrs}
+    ]
+    return found[0] if len(found) == 1 else None
+
+
+def is_vertical(ds: xr.Dataset, dim: Hashable) -> bool:
+    attrs = ds.variables[dim].attrs if dim in ds.variables else {}
+    return str(dim).lower() in _VERTICAL or attrs.get("axis") == "Z" or "positive" in attrs
+
+
+def is_ensemble(ds: xr.Dataset, dim: Hashable) -> bool:
+    attrs = ds.variables[dim].attrs if dim in ds.variables else {}
+    return str(dim).lower() in _ENSEMBLE or attrs.get("standard_name") == "realization"
+
+
+def find_time(ds: xr.Dataset, role: str) -> Hashable:
+    """The one-dimensional variable that holds the time stamps."""
+    scores = {
+        name: (
+            attribute(variable, "axis") == "T" or attribute(variable, "standard_name") == "time",
+            name in ds.dims,
+            str(name).lower() == "time",
+            name in ds.coords,
+        )
+        for name, variable in ds.variables.items()
+        if variable.ndim == 1 and _holds_dates(variable)
+    }
+    if not scores:
+        raise InputError(
+            f"{role} has no time axis: none of its dimensions {list(ds.dims)} has dates. "
+            "Assign a coordinate of datetime64 or cftime values."
+        )
+    best = [name for name, score in scores.items() if score == max(scores.values())]
+    if len({ds.variables[name].dims for name in best}) > 1:
+        raise InputError(f"{role} has several time axes, {best}. Select the variables on one of them.")
+    return best[0]
+
+
+def read_timing(ds: xr.Dataset, role: str, lone_frequency: str = "day") -> tuple[Hashable, Timing]:
+    """The time dimension, and what its stamps say."""
+    name = find_time(ds, role)
+    time, bounds = ds.variables[name], bounds_of(ds, name)
+    stamps, first = _dates(load(time), time, role), None
+    if bounds is not None and stamps.size and bounds.dtype.kind == time.dtype.kind:
+        first = _dates(load(bounds[0]), time, role)
+        first = first if first[0] < first[1] else None
+    return time.dims[0], read_times(stamps, role, first, lone_frequency)
+
+
+def _holds_dates(variable: xr.Variable) -> bool:
+    if variable.dtype.kind == "O" and variable.size:
+        first = load(variable[:1])[0]
+        return isinstance(first, datetime.date) or hasattr(first, "calendar")
+    return variable.dtype.kind == "M" or " since " in str(variable.attrs.get("units", ""))
+
+
+def _dates(values: np.ndarray, time: xr.Variable, role: str) -> np.ndarray:
+    """datetime64 or cftime values, also from a file that was opened without decoding."""
+    if values.dtype.kind == "O" and not hasattr(values[0], "calendar"):
+        return values.astype("M8[s]")
+    if values.dtype.kind in "MO":
+        return values
+    import cftime
+
+    try:
+        return cftime.num2date(values, time.attrs["units"], time.attrs.get("calendar", "standard"))
+    except (ValueError, OverflowError) as error:
+        raise InputError(
+            f"The times of {role}, in {time.attrs['units']!r}, cannot be decoded ({error}). "
+            "Assign a coordinate of datetime64 or cftime values."
+        ) from error

@@ -1,0 +1,221 @@
+"""The spatial layout of a Dataset, and the canonical orientation of its cells."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcalib.data import axes
+from xcalib.data.projections import unproject
+from xcalib.data.reordering import reorder
+from xcalib.errors import InputError
+from xcalib.geometry.grid import Grid
+
+_Oriented = tuple[Grid, tuple[Hashable, ...], tuple[np.ndarray, ...]]
+
+
+@dataclass(frozen=True, eq=False)
+class Space:
+    """A grid, and how it lies in the user's object."""
+
+    grid: Grid
+    dims: tuple[Hashable, ...]  # (y, x), (station,), or () for a single point
+    orders: tuple[np.ndarray, ...]  # for each of dims, the user's index of each canonical position
+    user_dims: tuple[Hashable, ...]  # dims in the user's order
+    coords: xr.Coordinates
+    is_located: bool = True  # a bare time series is not, and its grid is a placeholder
+
+    @classmethod
+    def of_grid(cls, grid: Grid) -> "Space":
+        if grid.is_regular:
+            ds = xr.Dataset(coords={"lat": grid.lat[:, 0], "lon": grid.lon[0]})
+        else:
+            own = ("station",) if grid.is_stations else ("y", "x")
+            ds = xr.Dataset(coords={"lat": (own, grid.lat), "lon": (own, grid.lon)})
+        dims = tuple(dict.fromkeys(ds["lat"].dims + ds["lon"].dims))
+        return cls(grid, dims, tuple(np.arange(n) for n in grid.shape), dims, ds.coords)
+
+    @property
+    def station_ids(self) -> list[str] | None:
+        """The labels of stations in canonical order, if they have any."""
+        if len(self.dims) != 1 or self.dims[0] not in self.coords:
+            return None
+        return [str(label) for label in self.coords[self.dims[0]].values[self.orders[0]]]
+
+    def label(self, values: Any, extra_dims: Sequence[Hashable]) -> xr.DataArray:
+        expected = len(extra_dims) + len(self.grid.shape)
+        if values.ndim != expected or values.shape[len(extra_dims) :] != self.grid.shape:
+            raise ValueError(f"Expected {tuple(extra_dims)} and then {self.grid.shape}, got {values.shape}")
+        for axis, order in enumerate(self.orders, len(extra_dims)):
+            values = reorder(values, np.argsort(order), axis)
+        values = values if self.dims else values[..., 0]
+        labelled = xr.DataArray(values, dims=(*extra_dims, *self.dims), coords=self.coords)
+        return labelled.transpose(*extra_dims, *self.user_dims)
+
+
+def read_space(ds: xr.Dataset, variable: xr.Variable, time_dim: Hashable | None, role: str) -> Space:
+    """Where the values of `variable` are."""
+    dims = [dim for dim in variable.dims if dim != time_dim]
+    names = [axes.find_geographic(ds, kind, variable.dims) for kind in ("latitude", "longitude")]
+    mapping = axes.find_grid_mapping(ds, variable)
+    if None not in names:
+        lat, lon = (_loaded(ds.variables[name], time_dim) for name in names)
+    elif placed := unproject(ds, mapping, dims, role):
+        lat, lon = placed
+    else:
+        return _unlocated(ds, dims, role)
+    _check_angles(lat, lon, role)
+    lat, lon = _separated(lat, lon)
+    own = {*lat.dims, *lon.dims}
+    if len(own) < 2:
+        grid, space_dims, orders = _stations(ds, lat, lon)
+    elif lat.ndim == lon.ndim == 1:
+        grid, space_dims, orders = _regular(lat, lon, [_bounds(ds, name) for name in names], role)
+    elif len(own) == 2:
+        grid, space_dims, orders = _curvilinear(ds, lat, lon)
+    else:
+        raise InputError(f"The places of {role} vary along {sorted(map(str, own))}. Select one grid.")
+    described = ds.set_coords([name for name in (*names, mapping) if name is not None]).coords
+    others = [
+        name
+        for name, coord in described.items()
+        if not (set(coord.dims) <= own and (coord.dims or name in (*names, mapping)))
+    ]
+    coords = described.to_dataset().drop_vars(others).coords
+    return Space(grid, space_dims, orders, tuple(dim for dim in dims if dim in own), coords)
+
+
+def _unlocated(ds: xr.Dataset, dims: Sequence[Hashable], role: str) -> Space:
+    unknown = [dim for dim in dims if ds.sizes[dim] > 1 and not axes.is_ensemble(ds, dim)]
+    if unknown:
+        raise InputError(
+            f"{role} has no latitude and longitude for its dimensions {unknown}. Add coordinates named lat "
+            "and lon, or pass the whole Dataset with its grid mapping variable."
+        )
+    return Space(Grid(np.zeros(1), np.zeros(1)), (), (), (), xr.Coordinates(), is_located=False)
+
+
+def _loaded(coordinate: xr.Variable, time_dim: Hashable | None) -> xr.Variable:
+    if time_dim in coordinate.dims:  # as in WRF output, and after joining files
+        coordinate = coordinate.isel({time_dim: 0})
+    return xr.Variable(coordinate.dims, axes.load(coordinate).astype(np.float64))
+
+
+def _bounds(ds: xr.Dataset, name: Hashable | None) -> np.ndarray | None:
+    bounds = None if name is None else axes.bounds_of(ds, name)
+    return None if bounds is None else axes.load(bounds).astype(np.float64)
+
+
+def _check_angles(lat: xr.Variable, lon: xr.Variable, role: str) -> None:
+    if not (lat.size and lon.size):
+        raise InputError(f"{role} has no cells. A slice must run in the same direction as its coordinate.")
+    if not ((np.abs(lat.values) <= 90.001).all() and (np.abs(lon.values) <= 720).all()):
+        raise InputError(
+            f"{role} has latitudes or longitudes that are missing or are not degrees. "
+            "Correct the coordinates, or drop those places."
+        )
+
+
+def _separated(lat: xr.Variable, lon: xr.Variable) -> tuple[xr.Variable, xr.Variable]:
+    """One-dimensional axes, if two-dimensional coordinates only repeat them."""
+    if lat.ndim == 2 and set(lat.dims) == set(lon.dims):
+        for y, x in (lat.dims, lat.dims[::-1]):
+            column, row = lat.isel({x: 0}), lon.isel({y: 0})
+            if (lat == column).all() and (lon == row).all():
+                return column, row
+    return lat, lon
+
+
+def _snap(degrees: np.ndarray, spacing: float) -> np.ndarray:
+    """Remove rounding noise, so that it cannot break ties between equally distant cells."""
+    decimals = 4 if spacing > 0.04 else 6
+    # Off-centre, because grids in powers of a half would sit exactly on the turning point.
+    return np.round(degrees + 0.2 * 10.0**-decimals, decimals) + 0.0
+
+
+def _wrap(lon: np.ndarray, west: float = -180.0) -> np.ndarray:
+    """Longitudes from `west` on. A hair to the west of it still counts as the start."""
+    return lon - 360 * np.floor((lon - west + 1e-4) / 360)
+
+
+def _eastward(lon: np.ndarray) -> np.ndarray:
+    """The order from the western edge of the domain, or from Greenwich if it has none."""
+    turned = _wrap(lon, 0)
+    order = np.argsort(turned, kind="stable")
+    gaps = np.diff(turned[order], prepend=turned.max() - 360)
+    return np.roll(order, -np.argmax(gaps)) if gaps.max() > 1.5 * np.median(gaps) or lon.size < 3 else order
+
+
+def _stations(ds: xr.Dataset, lat: xr.Variable, lon: xr.Variable) -> _Oriented:
+    dims = lat.dims or lon.dims
+    north, east = np.broadcast_arrays(np.atleast_1d(lat.values), _wrap(lon.values))
+    north, east = _snap(north, 1), _snap(east, 1)
+    ids = [ds.variables[dim].values.astype(str) for dim in dims if dim in ds.variables and _is_flat(ds, dim)]
+    order = np.lexsort((*ids, east, north))
+    return Grid(north[order], east[order]), dims, (order,) * len(dims)
+
+
+def _is_flat(ds: xr.Dataset, dim: Hashable) -> bool:
+    return dim not in ds.indexes or ds.indexes[dim].nlevels == 1
+
+
+def _regular(lat: xr.Variable, lon: xr.Variable, bounds: list[np.ndarray | None], role: str) -> _Oriented:
+    rows, columns = np.argsort(lat.values, kind="stable"), _eastward(lon.values)
+    north, east = lat.values[rows], lon.values[columns]
+    east = _wrap(east, _wrap(east[:1])[0])
+    steps = np.concatenate([np.diff(north), np.diff(east)])
+    spacing = steps.min(initial=1)
+    if spacing < 1e-5:
+        raise InputError(
+            f"{role} has a repeated latitude or longitude (such as both 0 and 360). Drop the repeat."
+        )
+    north, east = np.clip(_snap(north, spacing), -90, 90), _snap(east, spacing)
+    lat_edges, lon_edges = _edges(north, bounds[0], rows), _edges(east, bounds[1], columns)
+    return Grid.regular(north, east, lat_edges, lon_edges), lat.dims + lon.dims, (rows, columns)
+
+
+def _edges(centres: np.ndarray, bounds: np.ndarray | None, order: np.ndarray) -> np.ndarray | None:
+    """The stated cell edges, unless they are stale: they must join up and enclose the centres."""
+    if bounds is None:
+        return None
+    reach = np.sort((bounds[order] - centres[:, None] + 180) % 360 - 180, axis=1)
+    low, high = (centres[:, None] + reach).T
+    encloses = (reach[:, 0] < 1e-3).all() and (reach[:, 1] > -1e-3).all() and (high > low).all()
+    joined = np.allclose(low[1:], high[:-1], rtol=0, atol=1e-3)
+    return _snap(np.append(low, high[-1]), (high - low).min()) if encloses and joined else None
+
+
+def _curvilinear(ds: xr.Dataset, lat: xr.Variable, lon: xr.Variable) -> _Oriented:
+    sizes = {**lat.sizes, **lon.sizes}
+    lat, lon = lat.set_dims(sizes), lon.set_dims(sizes)
+    dims, orders = _native_orientation(ds, lat.dims) or _geographic_orientation(lat, lon)
+    north, east = (angle.transpose(*dims).values[np.ix_(*orders)] for angle in (lat, lon))
+    spacing = float(np.abs(np.diff(north, axis=0)).max(initial=0))
+    return Grid(_snap(north, spacing), _snap(_wrap(east), spacing)), dims, orders
+
+
+def _native_orientation(
+    ds: xr.Dataset, dims: Sequence[Hashable]
+) -> tuple[tuple[Hashable, ...], tuple[np.ndarray, ...]] | None:
+    y, x = axes.find_native(ds, "Y", dims), axes.find_native(ds, "X", dims)
+    if y is None or x is None or y == x:
+        return None
+    across = ds.variables[x]
+    is_angle = x == "rlon" or axes.attribute(across, "units").startswith("degree")
+    columns = _eastward(across.values.astype(float)) if is_angle else np.argsort(across.values)
+    return (y, x), (np.argsort(ds.variables[y].values), columns)
+
+
+def _geographic_orientation(
+    lat: xr.Variable, lon: xr.Variable
+) -> tuple[tuple[Hashable, ...], tuple[np.ndarray, ...]]:
+    """With no axes to go by, y is the dimension that climbs most and x runs east."""
+    climbs = [np.diff(lat.values, axis=axis).sum() / max(lat.shape[axis] - 1, 1) for axis in (0, 1)]
+    y = int(abs(climbs[1]) * lat.shape[1] > abs(climbs[0]) * lat.shape[0])
+    x = 1 - y
+    runs_east = np.sin(np.radians(np.diff(lon.values, axis=x))).sum() >= 0
+    rows = np.arange(lat.shape[y])[:: 1 if climbs[y] >= 0 else -1]
+    columns = np.arange(lat.shape[x])[:: 1 if runs_east else -1]
+    return (lat.dims[y], lat.dims[x]), (rows, columns)
