@@ -5,6 +5,8 @@ each row of data, so that a lane is a row and no row's result depends on its nei
 layer form an (inputs + 1, outputs) matrix whose last line is the bias; the layers follow each other.
 """
 
+from typing import Any
+
 import numpy as np
 
 from xcalib.numerics.compiling import kernel
@@ -35,16 +37,34 @@ def new_board(lines: int, rows: int) -> np.ndarray:
 
 
 @kernel
-def _weigh(weights, places, step, board, at, count, sums):  # type: ignore[no-untyped-def]
+def _add_products(sums: tuple, value: Any, factors: tuple) -> tuple:
+    return (
+        multiply_add(value, factors[0], sums[0]),
+        multiply_add(value, factors[1], sums[1]),
+        multiply_add(value, factors[2], sums[2]),
+        multiply_add(value, factors[3], sums[3]),
+    )
+
+
+@kernel
+def _four_weights(weights: np.ndarray, places: tuple, shift: int) -> tuple:
+    return (
+        load_one(weights, places[0] + shift),
+        load_one(weights, places[1] + shift),
+        load_one(weights, places[2] + shift),
+        load_one(weights, places[3] + shift),
+    )
+
+
+@kernel
+def _weigh(
+    weights: np.ndarray, places: tuple, step: int, board: np.ndarray, at: int, count: int, sums: tuple
+) -> tuple:
     """Add ``count`` lines of the board, from ``at``, to four sums, each with its own run of weights."""
-    a, b, c, d = sums
     for i in range(count):
         line = load(board, at + i * board.shape[1])
-        a = multiply_add(load_one(weights, places[0] + i * step), line, a)
-        b = multiply_add(load_one(weights, places[1] + i * step), line, b)
-        c = multiply_add(load_one(weights, places[2] + i * step), line, c)
-        d = multiply_add(load_one(weights, places[3] + i * step), line, d)
-    return a, b, c, d
+        sums = _add_products(sums, line, _four_weights(weights, places, i * step))
+    return sums
 
 
 @kernel
@@ -82,8 +102,7 @@ def forward(weights: np.ndarray, sizes: np.ndarray, board: np.ndarray, rows: int
         floor = fill(0.0 if layer < len(sizes) - 2 else -np.inf)
         for unit in range(0, outputs, 4):
             places = _four(unit, outputs, offset, 1)
-            a, b, c, d = _four(unit, outputs, offset + inputs * outputs, 1)
-            bias = load_one(weights, a), load_one(weights, b), load_one(weights, c), load_one(weights, d)
+            bias = _four_weights(weights, places, inputs * outputs)
             targets = _four(unit, outputs, (line + inputs) * columns, columns)
             for row in range(0, rows, WIDTH):
                 sums = _weigh(weights, places, outputs, board, line * columns + row, inputs, bias)
@@ -115,22 +134,27 @@ def _pass_back(
 def _layer_gradient(
     gradient: np.ndarray, board: np.ndarray, slopes: np.ndarray, layer: tuple[int, int, int, int], rows: int
 ) -> None:
+    """Sum input times slope over the rows, for two inputs and four outputs at a time."""
     offset, line, inputs, outputs = layer
-    columns = board.shape[1]
+    columns, zero, one = board.shape[1], fill(0.0), fill(1.0)
     for unit in range(0, outputs, 4):
         sources = _four(unit, outputs, (line + inputs) * columns, columns)
         targets = _four(unit, outputs, offset, 1)
-        for i in range(inputs + 1):
-            a = b = c = d = fill(0.0)
+        for i in range(0, inputs + 1, 2):
+            j = min(i + 1, inputs)
+            upper = lower = (zero, zero, zero, zero)
             for row in range(0, rows, WIDTH):
-                value = load(board, (line + i) * columns + row) if i < inputs else fill(1.0)
-                a = multiply_add(value, load(slopes, sources[0] + row), a)
-                b = multiply_add(value, load(slopes, sources[1] + row), b)
-                c = multiply_add(value, load(slopes, sources[2] + row), c)
-                d = multiply_add(value, load(slopes, sources[3] + row), d)
-            sums = totals(a, b, c, d)
+                # The bias is one more input, which is always one.
+                first = load(board, (line + i) * columns + row) if i < inputs else one
+                second = load(board, (line + j) * columns + row) if j < inputs else one
+                a, b = load(slopes, sources[0] + row), load(slopes, sources[1] + row)
+                c, d = load(slopes, sources[2] + row), load(slopes, sources[3] + row)
+                upper = _add_products(upper, first, (a, b, c, d))
+                lower = _add_products(lower, second, (a, b, c, d))
+            upper_sums, lower_sums = totals(*upper), totals(*lower)
             for k in range(4):
-                gradient[np.uint64(targets[k] + i * outputs)] = sums[k]
+                gradient[np.uint64(targets[k] + i * outputs)] = upper_sums[k]
+                gradient[np.uint64(targets[k] + j * outputs)] = lower_sums[k]
 
 
 @kernel

@@ -14,7 +14,7 @@ from xcalib.numerics.layers import forward, new_board
 from xcalib.numerics.splines import mixture_cdf, mixture_pdf, mixture_quantile
 
 _BLOCK_ROWS = 80  # a block's board stays in the first-level cache
-_PDF, _CDF, _QUANTILE = range(3)
+_PDF, _CDF, _QUANTILE = np.arange(3)  # numba would compile once for each plain int
 
 
 @kernel
@@ -51,7 +51,7 @@ def initial_weights(sizes: np.ndarray, seed: int) -> np.ndarray:
 
 @kernel
 def _evaluate(
-    weights: np.ndarray, sizes: np.ndarray, x: np.ndarray, values: np.ndarray, function: int
+    weights: np.ndarray, sizes: np.ndarray, x: np.ndarray, values: np.ndarray, function: np.int64
 ) -> np.ndarray:
     if len(sizes) < 2 or len(weights) != weight_count(sizes):
         raise ValueError("weights does not match sizes")
@@ -81,16 +81,16 @@ def _evaluate(
 @kernel
 def pdf(weights: np.ndarray, sizes: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The density of each ``y`` given its row of ``x``."""
-    return _evaluate(weights, sizes, x, y, np.int64(_PDF))
+    return _evaluate(weights, sizes, x, y, _PDF)
 
 
 @kernel
 def cdf(weights: np.ndarray, sizes: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
     """The probability of a value below each ``y`` given its row of ``x``."""
-    return _evaluate(weights, sizes, x, y, np.int64(_CDF))
+    return _evaluate(weights, sizes, x, y, _CDF)
 
 
 @kernel
 def quantile(weights: np.ndarray, sizes: np.ndarray, x: np.ndarray, u: np.ndarray) -> np.ndarray:
     """The quantile at each level ``u`` given its row of ``x``."""
-    return _evaluate(weights, sizes, x, u, np.int64(_QUANTILE))
+    return _evaluate(weights, sizes, x, u, _QUANTILE)

@@ -75,7 +75,7 @@ def batch_gradient(
 @kernel
 def new_workspace(sizes: np.ndarray, rows: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Scratch memory for ``batch_gradient`` on up to ``rows`` rows."""
-    return new_board(sizes.sum(), rows), new_board(sizes.sum(), rows), new_board(np.int64(1), rows)
+    return new_board(sizes.sum(), rows), new_board(sizes.sum(), rows), new_board(1, rows)
 
 
 @kernel

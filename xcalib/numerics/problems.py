@@ -82,7 +82,8 @@ def prepare(problem: Problem, settings: Training) -> Prepared:
     held = min(max(round(settings.validation_share * len(y)), 1), len(y) - 1)
     x, y = x.take(order, axis=0), y[order]
     state = random.integers(2**64, size=1, dtype=np.uint64)
-    return Prepared(start, sizes, (x[held:], y[held:]), (x[:held], y[:held]), state)
+    held_out = x[:held], y[:held].astype(np.float64)  # the type that callers compile `pdf` for anyway
+    return Prepared(start, sizes, (x[held:], y[held:]), held_out, state)
 
 
 def _check_data(x: np.ndarray, y: np.ndarray, sizes: np.ndarray) -> None:

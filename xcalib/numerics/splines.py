@@ -24,7 +24,8 @@ def _mass_below_knots(shares: np.ndarray, n: int) -> np.ndarray:
     if count < 2 or shares.shape[1] < n:
         raise ValueError("shares needs at least two rows, and a column for each value")
     mass = np.empty((count, n))
-    mass[0] = 0.0
+    for i in range(n):
+        mass[0, i] = 0.0
     for k in range(1, count):
         left = 1.0 if k == 1 else 0.5
         right = 1.0 if k == count - 1 else 0.5

@@ -1,0 +1,200 @@
+"""SPQR on its own: the conditional distribution of one response, on the data's own scale."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from xcalib.errors import InputError
+from xcalib.numerics import network
+from xcalib.numerics.problems import check_count
+from xcalib.numerics.training import Problem, Training, check_engine, train
+
+
+@dataclass(frozen=True, kw_only=True)
+class SPQR:
+    """Semi-parametric quantile regression (Xu and Reich, 2021).
+
+    The density of ``y`` given ``x`` is a mixture of second-order M-splines, weighed by the softmax of a
+    ReLU network. It is piecewise linear and zero outside ``bounds``, and its quantiles never cross.
+
+    Parameters
+    ----------
+    hidden
+        The number of units in each hidden layer.
+    splines
+        The number of splines, on equally spaced knots between the bounds.
+    bounds
+        The lowest and highest possible ``y``. By default, those of the training data.
+    learning_rate, batch_size, max_epochs
+        The settings of Adam.
+    patience, validation_share
+        Training stops after ``patience`` epochs without gain on a random ``validation_share`` of the rows,
+        and keeps the best epoch.
+    seed
+        Fixes the starting weights, the validation rows and the order of batches.
+    engine, device
+        ``"numba"``, or ``"torch"`` on a torch device.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> random = np.random.default_rng(0)
+    >>> x = random.uniform(0, 10, 4000)
+    >>> y = random.normal(2 * x, 3)
+    >>> fit = SPQR().fit(x, y)
+    >>> fit.quantile([2.0, 5.0, 8.0], 0.5).round()
+    array([ 4., 10., 16.])
+    >>> fit.cdf([5.0], [4.0, 10.0, 16.0]).round(1)
+    array([0. , 0.5, 1. ])
+    """
+
+    hidden: tuple[int, ...] = (30, 20)
+    splines: int = 20
+    bounds: tuple[float, float] | None = None
+    learning_rate: float = Training.learning_rate
+    batch_size: int = Training.batch_size
+    max_epochs: int = Training.max_epochs
+    patience: int = Training.patience
+    validation_share: float = Training.validation_share
+    seed: int = 0
+    engine: str = "numba"
+    device: str | None = None
+
+    def __post_init__(self) -> None:
+        if not np.iterable(self.hidden):
+            raise InputError(f"hidden is {self.hidden!r}. Give one size for each layer, such as (30, 20).")
+        object.__setattr__(self, "hidden", tuple(self.hidden))
+        for units in self.hidden:
+            check_count("A layer of hidden", units, 1)
+        check_count("splines", self.splines, 2)
+        check_count("seed", self.seed, 0)
+        if self.bounds is not None:
+            bounds = _numbers("bounds", self.bounds)
+            if bounds.shape != (2,) or not 0 < bounds[1] - bounds[0] < np.inf:
+                raise InputError(f"bounds is {self.bounds!r}. Give two finite numbers, the lower one first.")
+            object.__setattr__(self, "bounds", tuple(bounds.tolist()))
+        self._training()
+        check_engine(self.engine, self.device)
+
+    def _training(self) -> Training:
+        return Training(**{field.name: getattr(self, field.name) for field in fields(Training)})
+
+    def fit(self, x: ArrayLike, y: ArrayLike) -> "FittedSPQR":
+        """Learn from ``x`` of shape (n, inputs), or (n,) for one input, and ``y`` of shape (n,)."""
+        x, y = _table(x), _numbers("y", y)
+        _check_sample(x, y)
+        low, high = self._support(y)
+        centre = x.mean(axis=0)
+        # A constant input teaches nothing, so an infinite spread makes the network ignore it for good.
+        spread = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
+        sizes = np.array([x.shape[1], *self.hidden, self.splines], np.int64)
+        problem = Problem((x - centre) / spread, (y - low) / (high - low), sizes, self.seed)
+        (trained,) = train([problem], self._training(), self.engine, self.device)
+        return FittedSPQR(
+            bounds=(low, high),
+            epochs=trained.epochs,
+            validation_loss=trained.validation_loss + float(np.log(high - low)),
+            _weights=trained.weights,
+            _sizes=sizes,
+            _centre=centre,
+            _spread=spread,
+        )
+
+    def _support(self, y: np.ndarray) -> tuple[float, float]:
+        least, most = float(y.min()), float(y.max())
+        if least == most:
+            raise InputError(f"y is {least:g} in every row, so it has no density. Give a y that varies.")
+        low, high = self.bounds or (least, most)
+        if least < low or most > high:
+            raise InputError(f"y runs from {least:g} to {most:g}, outside bounds={self.bounds}. Widen them.")
+        return low, high
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FittedSPQR:
+    """The result of ``SPQR.fit``.
+
+    In each method ``y`` or ``q`` broadcasts against the n rows of ``x``: a number serves all rows, shape
+    (n,) gives each row its own, and shape (m, 1) gives an (m, n) result. NaN in gives NaN out.
+    ``validation_loss`` is the mean negative log density of the validation rows, on the scale of ``y``.
+    """
+
+    bounds: tuple[float, float]
+    epochs: int
+    validation_loss: float
+    _weights: np.ndarray
+    _sizes: np.ndarray
+    _centre: np.ndarray
+    _spread: np.ndarray
+
+    def pdf(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
+        """The density of ``y`` given ``x``."""
+        low, high = self.bounds
+        return self._evaluate(network.pdf, x, (_numbers("y", y) - low) / (high - low)) / (high - low)
+
+    def cdf(self, x: ArrayLike, y: ArrayLike) -> np.ndarray:
+        """The probability of a response below ``y`` given ``x``."""
+        low, high = self.bounds
+        return self._evaluate(network.cdf, x, (_numbers("y", y) - low) / (high - low))
+
+    def quantile(self, x: ArrayLike, q: ArrayLike) -> np.ndarray:
+        """The quantile at level ``q``, between 0 and 1, given ``x``."""
+        q = _numbers("q", q)
+        if ((q < 0) | (q > 1)).any():
+            raise InputError("q has levels outside [0, 1]. Give shares, such as 0.95, not percentages.")
+        low, high = self.bounds
+        return np.minimum(low + (high - low) * self._evaluate(network.quantile, x, q), high)
+
+    def _evaluate(self, function: Callable[..., np.ndarray], x: ArrayLike, values: np.ndarray) -> np.ndarray:
+        x, inputs = _table(x), len(self._centre)
+        if x.shape[1] != inputs:
+            raise InputError(f"x has {x.shape[1]} column(s) but the fit has {inputs}. Give (n, {inputs}).")
+        if np.isinf(x).any():
+            raise InputError("x has infinite values. Replace them with NaN, or leave those rows out.")
+        try:
+            rows, values = np.broadcast_arrays(np.arange(len(x)), values)
+        except ValueError:
+            raise InputError(
+                f"Values of shape {values.shape} do not match the {len(x)} rows of x. "
+                "Give one number, one for each row, or shape (m, 1) for m values at every row."
+            ) from None
+        scaled = ((x - self._centre) / self._spread).astype(np.float32)
+        result = function(self._weights, self._sizes, scaled.take(rows.ravel(), axis=0), values.flatten())
+        return result.reshape(values.shape)
+
+    def __repr__(self) -> str:
+        inputs, *hidden, splines = self._sizes.tolist()
+        return (
+            f"<SPQR fit: {inputs} input(s), hidden {tuple(hidden)}, {splines} splines on "
+            f"[{self.bounds[0]:g}, {self.bounds[1]:g}]; {self.epochs} epochs, "
+            f"validation loss {self.validation_loss:.3f}>"
+        )
+
+
+def _numbers(name: str, values: ArrayLike) -> np.ndarray:
+    """``values`` as float64, with NaN for masked entries."""
+    try:
+        array = np.asanyarray(values)
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"its type is {array.dtype}")
+        return np.asarray(np.ma.filled(array.astype(np.float64), np.nan))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of real numbers ({error}). Convert it first.") from None
+
+
+def _table(x: ArrayLike) -> np.ndarray:
+    x = _numbers("x", x)
+    if x.ndim > 2:
+        raise InputError(f"x has shape {x.shape}. Reshape it to (rows, inputs).")
+    return x if x.ndim == 2 else x.reshape(-1, 1)
+
+
+def _check_sample(x: np.ndarray, y: np.ndarray) -> None:
+    if y.shape != (len(x),):
+        raise InputError(f"x has {len(x)} rows but y has shape {y.shape}. Give y the shape ({len(x)},).")
+    if len(y) < 2:
+        raise InputError(f"There are {len(y)} row(s). Give at least 2; a useful fit needs hundreds.")
+    if bad := np.count_nonzero(~(np.isfinite(x).all(axis=1) & np.isfinite(y))):
+        raise InputError(f"{bad} row(s) of x and y have missing or infinite values. Leave them out.")
