@@ -1,0 +1,55 @@
+# make run                                     correct a synthetic data set, into output/demo
+# make run SIM=… REF=… [HIST=…] [OUT=…]        correct your own files
+# make test                                    run the tests
+# make lint                                    check style, types and layers
+# Each target first sets up .venv, with PYTHON (3.11 or later).
+
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+# File names reach the shell through the environment, unexpanded, so that no character in them is special.
+override SIM := $(value SIM)
+override REF := $(value REF)
+override HIST := $(value HIST)
+override OUT := $(value OUT)
+export SIM REF HIST OUT
+MAKEOVERRIDES :=
+
+.PHONY: run test lint
+
+ifeq ($(SIM)$(REF)$(HIST)$(OUT),)
+run: .venv/.core
+	@mkdir -p output
+	$(BIN)/xcalib demo -o output/demo --overwrite
+else ifeq ($(and $(SIM),$(REF)),)
+run:
+	$(error Give both SIM and REF, as in `make run SIM=model.nc REF=obs.nc`, or no files for the demo)
+else
+run: .venv/.core
+	@[ -n "$$OUT" ] || mkdir -p output
+	@case "$$SIM" in -*) SIM="./$$SIM";; esac; \
+	$(BIN)/xcalib specd "$$SIM" --ref "$$REF" $(if $(HIST),--hist "$$HIST") \
+		-o "$${OUT:-output/corrected.zarr}" --scores
+endif
+
+test: .venv/.dev
+	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 MKL_NUM_THREADS=1 $(BIN)/python -m pytest -n 2
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("xcalib needs Python 3.11 or later: add PYTHON=python3.11")'
+	$(PYTHON) -m venv .venv
+
+.venv/.core: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) --editable .
+	@touch $@
+
+.venv/.dev: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) --editable '.[dev]'
+	@touch $@ .venv/.core
