@@ -122,11 +122,14 @@ def _mean(step_days: float | np.ndarray) -> float:
     return float(np.mean(step_days))
 
 
-def _default_names(ds: xr.Dataset, role: str) -> list[Hashable]:
+def _default_names(ds: xr.Dataset, role: str) -> list[Any]:
     names = variables.data_names(ds, role)
     if not names:
         raise InputError(f"{role} has no numeric variable along time, only {list(ds.data_vars)}. Add one.")
-    return sorted(names, key=lambda name: conditioning_rank(variables.preset_of(ds, name).name))
+    presets = {name: variables.preset_of(ds, name) for name in names}
+    # An unknown variable without units is bookkeeping, unless there is nothing else.
+    names = [name for name in names if presets[name].units] or names
+    return sorted(names, key=lambda name: conditioning_rank(presets[name].name))
 
 
 def _unpacked(variable: xr.Variable) -> xr.Variable:

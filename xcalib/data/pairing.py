@@ -81,13 +81,11 @@ def _kinds(ds: xr.Dataset, names: Sequence[Hashable]) -> _Kinds:
     """What each variable is: its preset, else its standard name and cell methods, else None."""
 
     def described(name: Hashable) -> str | None:
-        standard_name, methods = (axes.attribute(ds.variables[name], key) for key in _DESCRIPTION)
+        standard_name = axes.attribute(ds.variables[name], "standard_name")
+        methods = axes.attribute(ds.variables[name], "cell_methods")
         return None if standard_name in ("", "unknown") else f"{standard_name} {methods}".strip()
 
     return {name: identify(ds, name) or described(name) for name in names}
-
-
-_DESCRIPTION = ("standard_name", "cell_methods")
 
 
 def _match(left: _Kinds, right: _Kinds, roles: tuple[str, str]) -> dict[Hashable, Hashable]:

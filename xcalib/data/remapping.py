@@ -23,12 +23,12 @@ def remap(
     """Remap by "conservative", "bilinear" or "nearest" weights. The result can `label` but not `restore`."""
     space = onto.space if isinstance(onto, Field) else Space.of_grid(onto)
     if field.grid.matches(space.grid):
-        return field
+        return replace(field, space=space) if isinstance(onto, Field) else field
     weights = overlapping_weights(field.grid, space.grid, how, roles)
     if field.is_lazy:
         values = _remap_lazily(field, space.grid, how, weights)
     else:
-        values = weights.apply(field.values)
+        values = weights.windowed().apply(field.values[(..., *weights.source_window())])
     return replace(field, values=values, space=space, source=None)
 
 

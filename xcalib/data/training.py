@@ -56,8 +56,8 @@ def default_hist(sim: Labelled, ref: xr.Dataset | xr.DataArray) -> Labelled:
     rows = np.sort(timing.order[np.isin(years, observed)])
     if not rows.size:
         raise InputError(
-            f"sim ({years[0]} to {years[-1]}) has none of the years of ref ({observed[0]} to {observed[-1]}). "
-            "Pass the model's run over the observed period as hist."
+            f"sim ({years[0]} to {years[-1]}) has none of the years of ref ({observed[0]} to "
+            f"{observed[-1]}). Pass the model's run over the observed period as hist."
         )
     is_run = rows[-1] - rows[0] + 1 == rows.size
     return sim.isel({dim: slice(rows[0], rows[-1] + 1) if is_run else rows})

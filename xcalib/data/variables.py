@@ -65,15 +65,16 @@ _NOT_AIR = ("sea_water", "sea_surface", "soil")
 
 
 def data_names(ds: xr.Dataset, role: str) -> list[Hashable]:
-    """The numeric variables that vary in time, without bounds, coordinates and flags."""
+    """The numeric variables that vary in time and space, without bounds, coordinates and flags."""
     time = axes.find_time(ds, role)
     time_dim = ds.variables[time].dims[0]
     helpers: set[Hashable] = {time}
     for variable in ds.variables.values():
         for key in ("bounds", "climatology", "grid_mapping", "ancillary_variables"):
             helpers.update(axes.attribute(variable, key).split())
-    helpers.update(axes.find_geographic(ds, kind, list(ds.dims)) for kind in ("latitude", "longitude"))
-    return [
+    places = [axes.find_geographic(ds, kind, list(ds.dims)) for kind in ("latitude", "longitude")]
+    helpers.update(places)
+    names = [
         name
         for name, array in ds.data_vars.items()
         if name not in helpers
@@ -82,6 +83,10 @@ def data_names(ds: xr.Dataset, role: str) -> list[Hashable]:
         and not str(name).endswith(("_bnds", "_bounds"))
         and not {"flag_values", "flag_masks", "grid_mapping_name"} & {*array.attrs}
     ]
+    if None in places:
+        places = [axes.find_native(ds, axis, list(ds.dims)) for axis in "YX"]
+    space = {dim for name in places if name is not None for dim in ds.variables[name].dims}
+    return [name for name in names if space <= {*ds.variables[name].dims}] or names
 
 
 def require(ds: xr.Dataset, name: Hashable, role: str) -> None:

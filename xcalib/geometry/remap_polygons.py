@@ -23,7 +23,8 @@ def overlap_areas(first: np.ndarray, second: np.ndarray, rows: np.ndarray, colum
     areas = np.empty(len(rows))
     polygon, spare = np.empty((_MOST_VERTICES, 3)), np.empty((_MOST_VERTICES, 3))
     for pair in range(len(rows)):
-        window, count = first[rows[pair]], np.int64(4)
+        window = first[rows[pair]]
+        count = len(window)
         for vertex in range(4):
             for axis in range(3):
                 polygon[vertex, axis] = second[columns[pair], vertex, axis]
