@@ -1,0 +1,106 @@
+"""Dask graphs made of steps: tasks that return plain arrays, so that a write can save and resume them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import dask.array as da
+import dask.threaded
+import numpy as np
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import DataNode, Task, TaskRef
+
+from xcalib.parallel.threads import one_blas_thread
+
+Record = dict[str, np.ndarray]
+STEP_PREFIX = "xcalib_step_"
+
+
+class Stored(ABC):
+    """Stands in for the record of a step that lies in a store."""
+
+    @abstractmethod
+    def load(self) -> Record: ...
+
+
+def call(function: Callable[..., Any], *args: Any) -> Task:
+    """A call to nest in another. Stored arguments are loaded for this call alone, which bounds memory."""
+    return Task(None, _run, function, *args)
+
+
+def _run(function: Callable[..., Any], *args: Any) -> Any:
+    with one_blas_thread():
+        return function(*(arg.load() if isinstance(arg, Stored) else arg for arg in args))
+
+
+class Workflow:
+    """A graph under construction. `identity` must hold everything that its results depend on."""
+
+    def __init__(self, name: str, *identity: Any) -> None:
+        self.token = tokenize(name, *identity)
+        self._name = f"{name}-{self.token}"
+        self._tasks: dict[Any, Any] = {}
+        self._inputs: list[HighLevelGraph] = []
+
+    def share(self, label: str, value: Any, index: int = 0) -> TaskRef:
+        """Put a value in the graph once, for many tasks."""
+        key = (f"xcalib_{label}-{self.token}", index)
+        self._tasks[key] = DataNode(key, value)
+        return TaskRef(key)
+
+    def task(self, label: str, index: int, function: Callable[..., Any], *args: Any) -> TaskRef:
+        """A task that is cheap to repeat."""
+        return self._add((f"xcalib_{label}-{self.token}", index), function, args)
+
+    def step(self, label: str, index: int, function: Callable[..., Record], *args: Any) -> TaskRef:
+        """A task whose record `write` keeps, so that a resumed run does not repeat it."""
+        return self._add((f"{STEP_PREFIX}{label}-{self.token}", index), function, args)
+
+    def _add(self, key: tuple[str, int], function: Callable[..., Any], args: Sequence[Any]) -> TaskRef:
+        self._tasks[key] = Task(key, _run, function, *args)
+        return TaskRef(key)
+
+    def read(self, array: da.Array) -> list[TaskRef]:
+        """The blocks of an array, in C order."""
+        self._inputs.append(array.dask)
+        return [TaskRef((array.name, *index)) for index in np.ndindex(*array.numblocks)]
+
+    def follow(self, earlier: "Workflow") -> None:
+        """Allow references to the tasks of another workflow."""
+        self._inputs.append(earlier.graph())
+
+    def graph(self) -> HighLevelGraph:
+        layers: dict[str, Any] = {self._name: MaterializedLayer(self._tasks)}
+        dependencies: dict[str, Any] = {self._name: set()}
+        for graph in self._inputs:
+            layers |= graph.layers
+            dependencies |= graph.dependencies
+            dependencies[self._name] |= set(graph.layers)
+        return HighLevelGraph(layers, dependencies)
+
+    def array(
+        self, label: str, blocks: Sequence[Task], chunks: tuple[tuple[int, ...], ...], dtype: Any
+    ) -> da.Array:
+        """The array whose blocks, in C order, are the results of these calls."""
+        name = f"xcalib_{label}-{self.token}"
+        keys = [(name, *index) for index in np.ndindex(*map(len, chunks))]
+        layer = {key: Task(key, block.func, *block.args) for key, block in zip(keys, blocks, strict=True)}
+        steps = self.graph()
+        graph = HighLevelGraph(
+            {**steps.layers, name: MaterializedLayer(layer)}, {**steps.dependencies, name: {self._name}}
+        )
+        return da.Array(graph, name, chunks, meta=np.empty((0,) * len(chunks), dtype))
+
+    def run_here(self, tasks: Sequence[TaskRef]) -> list[Any]:
+        """Results for input that is in memory: computed by this process, whatever the scheduler."""
+        return list(_get_here(self.graph(), [task.key for task in tasks]))
+
+
+def compute_here(array: da.Array) -> np.ndarray:
+    """Compute an array made from input that is in memory, in this process."""
+    return array.compute(scheduler=_get_here)
+
+
+def _get_here(graph: Mapping[Any, Any], keys: Any, **options: Any) -> Any:
+    return dask.threaded.get(graph, keys, **options)
