@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from xcalib.data.calendars import Timing, read_times
+from xcalib.data.stores import require_finished
 from xcalib.errors import InputError
 
 UNNAMED = "values"  # stands in for the name of a DataArray that has none
@@ -41,9 +42,10 @@ _ENSEMBLE = {"member", "member_id", "realization", "ensemble", "ens", "number", 
 
 def as_dataset(obj: xr.Dataset | xr.DataArray, role: str) -> xr.Dataset:
     if isinstance(obj, xr.DataArray):
-        return obj.to_dataset(name=UNNAMED if obj.name is None else obj.name)
+        obj = obj.to_dataset(name=UNNAMED if obj.name is None else obj.name)
     if not isinstance(obj, xr.Dataset):
         raise InputError(f"{role} is a {type(obj).__name__}. Pass an xarray Dataset or DataArray.")
+    require_finished([obj.attrs, *(variable.attrs for variable in obj.variables.values())], role)
     return obj
 
 

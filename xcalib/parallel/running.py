@@ -1,0 +1,46 @@
+"""Running tasks for their side effects, on whichever Dask scheduler is active."""
+
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import dask.array as da
+import dask.threaded
+from dask.base import get_scheduler
+from dask.callbacks import Callback
+
+
+def run(graph: Mapping[Any, Any], keys: list[Any], advance: Callable[[], None]) -> None:
+    """Call `advance` as each of `keys` ends, and raise the first error."""
+    if not keys:
+        return
+    graph = da.optimize(graph, keys)
+    get = get_scheduler() or dask.threaded.get
+    client = getattr(get, "__self__", None)
+    if hasattr(client, "gather"):
+        _run_on_cluster(client, graph, keys, advance)
+        return
+    wanted = set(keys)
+    with Callback(posttask=lambda key, *_: advance() if key in wanted else None):
+        get(graph, keys)
+
+
+def _run_on_cluster(
+    client: Any, graph: Mapping[Any, Any], keys: list[Any], advance: Callable[[], None]
+) -> None:
+    from distributed import as_completed
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings(
+            "ignore", "Sending large graph"
+        )  # its advice, to scatter data, does not apply
+        futures = client.get(graph, keys, sync=False)
+    try:
+        for future in as_completed(futures, loop=client.loop):
+            if future.status in ("error", "cancelled"):
+                future.result()
+            future.release()  # or the death of its worker would have it computed again
+            advance()
+    finally:
+        for future in futures:
+            future.release()
