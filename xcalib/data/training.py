@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import xarray as xr
@@ -13,6 +13,7 @@ from xcalib.data.pairing import Variables, find_fitted, pair, shared_preset
 from xcalib.data.presets import Preset
 from xcalib.data.remapping import overlapping_weights, remap
 from xcalib.data.reordering import reorder
+from xcalib.data.variables import data_names
 from xcalib.errors import InputError
 from xcalib.geometry.grid import Grid
 from xcalib.geometry.sphere import distance_km
@@ -61,6 +62,16 @@ def default_hist(sim: Labelled, ref: xr.Dataset | xr.DataArray) -> Labelled:
         )
     is_run = rows[-1] - rows[0] + 1 == rows.size
     return sim.isel({dim: slice(rows[0], rows[-1] + 1) if is_run else rows})
+
+
+def training_run(sim: Labelled, ref: xr.Dataset | xr.DataArray, hist: Any) -> xr.Dataset | xr.DataArray:
+    """What a verb trains on: `default_hist`, or else the variables of `hist` that `sim` has too."""
+    if hist is None:
+        return default_hist(sim, ref)
+    if not isinstance(hist, xr.Dataset):
+        return hist
+    needed = set(pair(sim, hist).values())
+    return hist.drop_vars([name for name in data_names(hist, "hist") if name not in needed])
 
 
 def read_like(

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from numbers import Integral, Real
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,10 +10,21 @@ from xcalib.errors import InputError
 from xcalib.numerics.network import initial_weights, weight_count
 
 
-def check_count(name: str, value: object, least: int) -> None:
-    """Refuse an option that is not a whole number of at least ``least``."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}.")
+def check_count(name: str, value: object, least: int, most: float = np.inf) -> None:
+    """Refuse an option that is not a whole number from ``least`` to ``most``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+        limit = f" and at most {most}" if most < np.inf else ""
+        raise InputError(f"{name} is {value!r}. Give a whole number of at least {least}{limit}.")
+
+
+def check_layers(hidden: Any) -> tuple[int, ...]:
+    """The sizes of the hidden layers, as a tuple."""
+    if not np.iterable(hidden):
+        raise InputError(f"hidden is {hidden!r}. Give one size for each layer, such as (30, 20).")
+    layers = tuple(hidden)
+    for units in layers:
+        check_count("A layer of hidden", units, 1)
+    return layers
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from xcalib.errors import InputError
 from xcalib.numerics import network
-from xcalib.numerics.problems import check_count
+from xcalib.numerics.problems import check_count, check_layers
 from xcalib.numerics.training import Problem, Training, check_engine, train
 
 
@@ -63,11 +63,7 @@ class SPQR:
     device: str | None = None
 
     def __post_init__(self) -> None:
-        if not np.iterable(self.hidden):
-            raise InputError(f"hidden is {self.hidden!r}. Give one size for each layer, such as (30, 20).")
-        object.__setattr__(self, "hidden", tuple(self.hidden))
-        for units in self.hidden:
-            check_count("A layer of hidden", units, 1)
+        object.__setattr__(self, "hidden", check_layers(self.hidden))
         check_count("splines", self.splines, 2)
         check_count("seed", self.seed, 0)
         if self.bounds is not None:

@@ -1,0 +1,104 @@
+"""The ``.calib`` accessor. Methods are imported on first use, which keeps ``import xcalib`` quick."""
+
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import TYPE_CHECKING, Any, Generic, TypeVar
+
+import xarray as xr
+
+from xcalib.errors import InputError
+
+if TYPE_CHECKING:
+    from xcalib.methods.fitted import Fit
+
+Labelled = TypeVar("Labelled", xr.Dataset, xr.DataArray)
+Data = xr.Dataset | xr.DataArray
+Variables = Mapping[str, str] | Sequence[str] | None
+
+
+@xr.register_dataset_accessor("calib")
+@xr.register_dataarray_accessor("calib")
+class CalibAccessor(Generic[Labelled]):
+    """Correct the run that this is called on. Dask in gives lazy out, and NumPy in gives NumPy out."""
+
+    def __init__(self, obj: Labelled) -> None:
+        self._obj: Labelled = obj
+
+    def specd(
+        self, *, ref: Data, hist: Data | None = None, variables: Variables = None, **options: Any
+    ) -> Labelled:
+        """Correct distributions, links between variables, spatial pattern and persistence together.
+
+        Parameters
+        ----------
+        ref
+            The observations. On another grid, they are first remapped conservatively to the model's.
+        hist
+            The model over the training period. By default, the years of this run that `ref` covers.
+        variables
+            Pairs that override the automatic ones, as ``{"tasmax": "tx"}``, or a list of those to correct.
+        **options
+            Those of `xcalib.SPECD`.
+        """
+        from xcalib.methods.specd.method import SPECD
+
+        return self._correct(_method(SPECD, options), ref, hist, variables)
+
+    def apply(self, fit: "Fit") -> Any:
+        """Apply a fit, from a method's ``fit`` or from `xcalib.load`, to this run."""
+        from xcalib.methods.fitted import Fit
+
+        if not isinstance(fit, Fit):
+            raise InputError(
+                f"apply needs a fit, not a {type(fit).__name__}. Use .fit(...) or xcalib.load(path)."
+            )
+        return fit.apply(self._obj)
+
+    def write(
+        self,
+        path: str | PathLike[str],
+        *,
+        overwrite: bool = False,
+        resume: bool | None = None,
+        storage_options: Mapping[str, Any] | None = None,
+        progress: bool = False,
+    ) -> None:
+        """Compute into a Zarr store, in bounded memory, keeping finished work if the run is killed.
+
+        Parameters
+        ----------
+        path
+            A folder or a URL.
+        overwrite
+            Replace an existing store.
+        resume
+            By default an unfinished store of the same run is continued. True also accepts a finished one,
+            and False accepts neither.
+        storage_options
+            For fsspec. They are never saved.
+        progress
+            Show progress on standard error.
+        """
+        from xcalib.parallel.writing import write
+
+        write(
+            self._obj,
+            path,
+            overwrite=overwrite,
+            resume=resume,
+            storage_options=storage_options,
+            progress=progress,
+        )
+
+    def _correct(self, method: Any, ref: Data, hist: Data | None, variables: Variables) -> Any:
+        from xcalib.data.training import training_run
+
+        hist = training_run(self._obj, ref, hist)
+        return method.fit(ref=ref, hist=hist, variables=variables).apply(self._obj)
+
+
+def _method(method: Any, options: Mapping[str, Any]) -> Any:
+    known = [name for name in method.__dataclass_fields__ if not name.startswith("_")]
+    if unknown := sorted(set(options) - set(known)):
+        raise InputError(f"There is no option {unknown[0]!r}. The options are {', '.join(known)}.")
+    return method(**options)

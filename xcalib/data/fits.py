@@ -1,0 +1,102 @@
+"""What a fit was trained on, and how that is written into a saved fit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcalib.data.field import Field
+from xcalib.data.presets import Preset
+from xcalib.data.training import read_like
+from xcalib.errors import InputError
+from xcalib.geometry.grid import Grid
+
+FORMAT = 1
+FORMAT_ATTRIBUTE = "xcalib_format"
+_GRID_ARRAYS = ("lat", "lon", "lat_edges", "lon_edges")
+_MONTHS = "January February March April May June July August September October November December"
+
+
+def least_steps(frequency: str) -> int:
+    """How many values a calendar month needs in training: two years of days, or 15 slower steps."""
+    return 50 if frequency == "day" else 15
+
+
+@dataclass(frozen=True, eq=False)
+class Domain:
+    """The variables, cells, time step and calendar months that a fit serves."""
+
+    names: tuple[str, ...]
+    presets: tuple[Preset, ...]
+    grid: Grid
+    frequency: str
+    months: tuple[int, ...]
+
+    @classmethod
+    def of_training(cls, ref: Field, hist: Field) -> "Domain":
+        frequency = hist.time.frequency
+        if frequency.endswith(("h", "min")):
+            raise InputError(
+                f"The data have one value per {frequency}, and the daily cycle is not modelled. "
+                "Resample them to days, for example with .resample(time='1D').mean()."
+            )
+        counts = [np.bincount(f.time.month, minlength=13) * f.values.shape[1] for f in (ref, hist)]
+        months = np.flatnonzero(np.minimum(*counts) >= least_steps(frequency))
+        if not months.size:
+            raise InputError(
+                f"Too few days to train on: no calendar month has {least_steps(frequency)} time steps in both "
+                f"ref (at most {counts[0].max()}) and hist (at most {counts[1].max()}). Give longer records."
+            )
+        return cls(tuple(map(str, hist.names)), hist.presets, hist.grid, frequency, tuple(months.tolist()))
+
+    def read(self, sim: xr.Dataset | xr.DataArray) -> Field:
+        """A run to correct, refused unless the fit covers it."""
+        field = read_like(sim, self.names, self.presets, self.grid, self.frequency)
+        self.require_months(field.time.month)
+        return field
+
+    def require_months(self, months: np.ndarray) -> None:
+        if lacking := [_MONTHS.split()[month - 1] for month in np.setdiff1d(months, self.months)]:
+            raise InputError(
+                f"sim has {', '.join(lacking)}, for which ref or hist has too few days to train on (under "
+                f"{least_steps(self.frequency)} time steps). Drop those months from sim, or give longer records."
+            )
+
+    def to_dataset(self) -> xr.Dataset:
+        arrays = {
+            f"grid_{name}": ([f"grid_{name}_{axis}" for axis in range(array.ndim)], array)
+            for name, array in self.grid.to_arrays().items()
+        }
+        attrs = {
+            FORMAT_ATTRIBUTE: FORMAT,
+            "variables": list(self.names),
+            "presets": [preset.to_dict() for preset in self.presets],
+            "frequency": self.frequency,
+            "months": list(self.months),
+        }
+        return xr.Dataset(arrays, attrs=attrs)
+
+    @classmethod
+    def from_store(cls, group: Any) -> "Domain":
+        attrs = group.attrs
+        arrays = {name: group[f"grid_{name}"][...] for name in _GRID_ARRAYS if f"grid_{name}" in group}
+        if not all(np.isfinite(array).all() for array in arrays.values()):
+            raise ValueError("its grid is incomplete")
+        presets = tuple(map(Preset.from_dict, attrs["presets"]))
+        grid = Grid.from_arrays(arrays)
+        return cls(tuple(attrs["variables"]), presets, grid, attrs["frequency"], tuple(attrs["months"]))
+
+    def __str__(self) -> str:
+        return f"{', '.join(self.names)} on {self.grid}; by {self.frequency}, {len(self.months)} month(s)"
+
+
+def check_format(attrs: Mapping[str, Any]) -> None:
+    version = attrs.get(FORMAT_ATTRIBUTE)
+    if not isinstance(version, int):
+        raise InputError("This store is not a saved fit. Give the path that fit.save or `xcalib fit` wrote.")
+    if version > FORMAT:
+        raise InputError(
+            f"This fit has format {version}, and this xcalib reads up to format {FORMAT}. Upgrade xcalib."
+        )

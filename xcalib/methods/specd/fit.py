@@ -1,0 +1,197 @@
+"""A fitted SPECD: the graphs that train it and apply it, between xarray and the tasks."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from dask.task_spec import Task, TaskRef
+
+from xcalib.data.field import Field
+from xcalib.data.fits import Domain
+from xcalib.data.pairing import Variables
+from xcalib.data.space import Space
+from xcalib.data.training import read_training
+from xcalib.geometry.tiling import Tiling
+from xcalib.methods.fitted import Fit
+from xcalib.methods.specd import tasks
+from xcalib.methods.specd.default import DefaultForm
+from xcalib.methods.specd.form import Form
+from xcalib.methods.specd.method import SPECD
+from xcalib.methods.specd.published import PublishedForm
+from xcalib.methods.tiled import FLAG_ATTRIBUTES, NO_DATA, labelled_result, require_cells, timeline_of
+from xcalib.parallel import records
+from xcalib.parallel.parameters import Column, Parameters, Schema
+from xcalib.parallel.sweep import given_cells, hand_up, plan_blocks, sweep
+from xcalib.parallel.tiles import read_tiles, tiled_array
+from xcalib.parallel.workflow import Workflow, call, compute_here
+
+_LARGE_GRID = 500_000  # beyond this, larger tiles keep the graph small
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedSPECD(Fit):
+    """The result of `SPECD.fit`."""
+
+    _name = "specd"
+
+    _tiling: Tiling
+    _blocks: Parameters
+    _space: Space
+
+    @classmethod
+    def _train(cls, method: SPECD, observed: Any, modelled: Any, variables: Variables) -> Self:
+        ref, hist = read_training(observed, modelled, variables=variables)
+        domain = Domain.of_training(ref, hist)
+        tiling = Tiling(domain.grid, method.tile_size or (24 if domain.grid.size > _LARGE_GRID else 16))
+        form = _form(method, domain)
+        schema = _schema(form, tiling)
+        groups = sorted({month % 12 * form.groups // 12 for month in domain.months})
+        work, steps = _training_graph(form, schema, tiling, groups, ref, hist)
+        blocks = Parameters.of_steps(schema, work, steps, lazy=ref.is_lazy or hist.is_lazy)
+        return cls(method, domain, tiling, blocks, hist.space)
+
+    def apply(self, sim: Any) -> Any:
+        """Correct a run of the model. Members of an ensemble are corrected one by one."""
+        field = self._domain.read(sim)
+        values = _correction_graph(_form(self.method, self._domain), self._tiling, self._blocks, field)
+        lazy = field.is_lazy or self._blocks.place == "graph"
+        history = f"xcalib: corrected by SPECD ({self.method.form} form, seed {self.method.seed})"
+        return labelled_result(field, values, lazy, history)
+
+    @property
+    def flags(self) -> xr.DataArray:
+        """For each variable and cell, why it was skipped or fell back, as CF flag masks. 0 is neither."""
+        tiling, names = self._tiling, self._domain.names
+        work = Workflow("specd-flags", self._blocks.work.token)
+        work.follow(self._blocks.work)
+        shared = work.share("tiling", tiling)
+        tiles = [call(tasks.flags, shared, tile, self._blocks.blocks[tile]) for tile in range(tiling.count)]
+        array = tiled_array(work, "flags", tiles, ((len(names),),), tiling, np.uint8)
+        flags = self._space.label(
+            array if self._blocks.place == "graph" else compute_here(array), ["variable"]
+        )
+        return flags.assign_coords(variable=list(names)).assign_attrs(FLAG_ATTRIBUTES).rename("flag")
+
+    def _arrays(self) -> xr.Dataset:
+        return self._blocks.to_dataset().assign_attrs(
+            tile_size=int(self._tiling.size), identity=self._blocks.identity
+        )
+
+    @classmethod
+    def _restore(cls, options: Mapping[str, Any], domain: Domain, group: Any) -> Self:
+        method, tiling = SPECD(**options), Tiling(domain.grid, group.attrs["tile_size"])
+        blocks = Parameters.of_store(_schema(_form(method, domain), tiling), group, group.attrs["identity"])
+        return cls(method, domain, tiling, blocks, Space.of_grid(domain.grid))
+
+
+def _form(method: SPECD, domain: Domain) -> Form:
+    return (PublishedForm if method.form == "published" else DefaultForm)(
+        method, domain.presets, domain.frequency
+    )
+
+
+def _schema(form: Form, tiling: Tiling) -> Schema:
+    columns, sizes = form.columns()
+    plan = {
+        "cell": Column(("slot",), "flat index in the grid, in Vecchia order", "int64", -1),
+        "inherited": Column(("slot",), "whether a block above fits this cell", "bool", False),
+        "neighbors": Column(("slot", "neighbor"), "cells that it is conditioned on", "int64", -1),
+        "flag": Column(("slot", "variable"), "why it was skipped or fell back", "uint8", NO_DATA),
+    }
+    shared = {"slot": tiling.capacity, "variable": len(form.presets), "group": form.groups}
+    return Schema(plan | columns, shared | {"neighbor": max(form.method.neighbors, 1)} | sizes)
+
+
+def _training_graph(
+    form: Form, schema: Schema, tiling: Tiling, groups: list[int], ref: Field, hist: Field
+) -> tuple[Workflow, list[TaskRef]]:
+    lines = tuple(timeline_of(field, form.method.seed, field.values.shape[1]) for field in (ref, hist))
+    work = Workflow("specd-fit", form, tiling, lines, ref.values, hist.values)
+    shared_form, shared_tiling = work.share("form", form), work.share("tiling", tiling)
+    timelines, shared_schema = work.share("timelines", lines), work.share("schema", schema)
+    inputs = zip(read_tiles(work, ref.values, tiling), read_tiles(work, hist.values, tiling), strict=True)
+    tiles = [
+        work.step("summarise", tile, tasks.summarise, shared_form, shared_tiling, tile, timelines, *blocks)
+        for tile, blocks in enumerate(inputs)
+    ]
+    plans = plan_blocks(work, tiling, shared_tiling, tiles, form.method.neighbors)
+    plans[-1] = work.step("check", 0, require_cells, plans[-1])
+    summaries = hand_up(work, "skeleton", tiling, plans, tiles, tasks.training_series)
+    steps = []
+    for index, (block, plan, summary) in enumerate(zip(tiling.blocks, plans, summaries, strict=True)):
+        strips = given_cells(plan, [summaries[source] for source in block.sources], tasks.training_series)
+        given = work.step("halo", index, records.join, *strips)
+        fits = [
+            work.step(
+                "fit",
+                12 * index + group,
+                tasks.fit_group,
+                shared_form,
+                group,
+                timelines,
+                plan,
+                summary,
+                given,
+            )
+            for group in groups
+        ]
+        steps.append(
+            work.step("assemble", index, tasks.assemble, shared_schema, groups, plan, summary, *fits)
+        )
+    return work, steps
+
+
+def _correction_graph(form: Form, tiling: Tiling, fitted: Parameters, sim: Field) -> Any:
+    line = timeline_of(sim, form.method.seed)
+    work = Workflow("specd-apply", fitted.work.token, line, sim.values)
+    work.follow(fitted.work)
+    shared_form, shared_tiling = work.share("form", form), work.share("tiling", tiling)
+    timeline, schema, blocks = (
+        work.share("timeline", line),
+        work.share("schema", fitted.schema),
+        fitted.blocks,
+    )
+
+    def correct_member(member: int) -> list[Task]:
+        inputs = read_tiles(work, sim.values[:, member : member + 1], tiling)
+        tiles = [
+            work.step(
+                f"prepare{member}",
+                i,
+                tasks.prepare,
+                shared_form,
+                shared_tiling,
+                i,
+                timeline,
+                blocks[i],
+                block,
+            )
+            for i, block in enumerate(inputs)
+        ]
+        prepared = hand_up(work, f"skeleton{member}", tiling, blocks, tiles)
+
+        def visit(i: int, sources: list[TaskRef]) -> TaskRef:
+            given = call(records.join, *given_cells(blocks[i], sources))
+            return work.step(
+                f"correct{member}",
+                i,
+                tasks.correct,
+                shared_form,
+                schema,
+                timeline,
+                blocks[i],
+                prepared[i],
+                given,
+            )
+
+        corrected = sweep(tiling, visit)
+        return [
+            call(tasks.finish, shared_form, shared_tiling, i, timeline, tile, corrected[i])
+            for i, tile in enumerate(tiles)
+        ]
+
+    variables, members, times = sim.values.shape[:3]
+    finished = [task for member in range(members) for task in correct_member(member)]
+    return tiled_array(work, "specd", finished, ((variables,), (1,) * members, (times,)), tiling)

@@ -1,0 +1,79 @@
+"""What the graph asks of the default and the published form. All of it works on plain arrays."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xcalib.data.fits import least_steps
+from xcalib.data.presets import Preset
+from xcalib.methods.specd.method import GROUPS, SPECD
+from xcalib.numerics.timeline import Timeline
+from xcalib.numerics.training import Problem, train
+from xcalib.parallel.parameters import Column
+from xcalib.parallel.workflow import Record
+
+
+class Cells(NamedTuple):
+    """Where a block's own cells and their neighbours are, as rows of its records."""
+
+    own: np.ndarray
+    neighbors: np.ndarray  # (own, neighbor); -1 where there is none
+    ids: np.ndarray  # of the own cells in the grid, which key their random streams
+
+
+@dataclass(frozen=True, eq=False)
+class Form(ABC):
+    """Series have the shape (cell, variable, column), with the columns of a `Timeline`."""
+
+    method: SPECD
+    presets: tuple[Preset, ...]
+    frequency: str
+
+    @property
+    def groups(self) -> int:
+        return GROUPS[self.method.group]
+
+    @property
+    def least(self) -> int:
+        return least_steps(self.frequency)
+
+    def train(self, problems: list[Problem]) -> list[np.ndarray]:
+        method = self.method
+        trained = train(problems, method._training(), method.engine, method.device) if problems else []
+        return [network.weights for network in trained]
+
+    @abstractmethod
+    def columns(self) -> tuple[dict[str, Column], dict[str, int]]:
+        """The saved arrays, and the sizes of their dimensions other than slot, variable and group."""
+
+    @abstractmethod
+    def summarise(self, ref: np.ndarray, hist: np.ndarray, timelines: tuple[Timeline, Timeline]) -> Record:
+        """Training series under the names that start with "series_", and saved arrays with a "flag"."""
+
+    @abstractmethod
+    def fit(self, series: Record, cells: Cells, group: int, timelines: tuple[Timeline, Timeline]) -> Record:
+        """The parameters of the own cells in one group, without the group axis."""
+
+    @abstractmethod
+    def prepare(self, sim: np.ndarray, fitted: Record, timeline: Timeline) -> Record:
+        """All that can be done to a run cell by cell."""
+
+    @abstractmethod
+    def correct(
+        self, prepared: Record, given: Record, cells: Cells, fitted: Record, timeline: Timeline
+    ) -> Record:
+        """The given cells and then the own ones, corrected in order.
+
+        `prepared` and the per-cell arrays of `fitted` hold only the own cells.
+        """
+
+    @abstractmethod
+    def finish(self, prepared: Record, corrected: Record, timeline: Timeline) -> np.ndarray:
+        """The corrected series of a tile, in physical units."""
+
+
+def after_given(given: Record, name: str, own: np.ndarray) -> np.ndarray:
+    """The given cells' array of this name, followed by `own`."""
+    return np.concatenate([given[name], own]) if len(given["cell"]) else own.copy()

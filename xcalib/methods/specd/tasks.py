@@ -1,0 +1,104 @@
+"""The tasks of SPECD's graphs: they pick cells out of records, and leave the statistics to the form."""
+
+import numpy as np
+
+from xcalib.data.presets import enforce_physics
+from xcalib.geometry.tiling import Tiling
+from xcalib.methods.specd.form import Cells, Form
+from xcalib.methods.tiled import NO_DATA, cells_with_data
+from xcalib.numerics.timeline import Timeline
+from xcalib.parallel import records
+from xcalib.parallel.parameters import Schema
+from xcalib.parallel.sweep import neighbor_rows, own_cells
+from xcalib.parallel.tiles import as_block, as_series
+from xcalib.parallel.workflow import Record
+
+Timelines = tuple[Timeline, Timeline]
+_SERIES = "series_"
+
+
+def summarise(
+    form: Form, tiling: Tiling, tile: int, timelines: Timelines, ref: np.ndarray, hist: np.ndarray
+) -> Record:
+    rows = cells_with_data(ref, hist)
+    if not rows.size:
+        return records.no_cells()
+    series = [as_series(block, rows, line.row) for block, line in zip((ref, hist), timelines, strict=True)]
+    return {"cell": tiling.cells(tile).ravel()[rows], **form.summarise(series[0], series[1], timelines)}
+
+
+def training_series(summary: Record) -> Record:
+    return {name: array for name, array in summary.items() if name == "cell" or name.startswith(_SERIES)}
+
+
+def fit_group(
+    form: Form, group: int, timelines: Timelines, plan: Record, summary: Record, given: Record
+) -> Record:
+    own = own_cells(plan)
+    if not own.size:
+        return {}
+    series = records.join(training_series(summary), given)
+    cells = Cells(records.rows_of(series["cell"], own), neighbor_rows(plan, series["cell"]), own)
+    return form.fit(series, cells, group, timelines)
+
+
+def assemble(schema: Schema, groups: list[int], plan: Record, summary: Record, *fits: Record) -> Record:
+    """A block's saved record. Only tiles keep the arrays of `summarise`."""
+    tables = {name: array for name, array in summary.items() if not name.startswith(_SERIES)}
+    record = schema.padded((records.select(tables, plan["cell"]) if len(tables["cell"]) else {}) | plan)
+    own = np.flatnonzero(~plan["inherited"])
+    for group, fit in zip(groups, fits, strict=True):
+        for name, array in fit.items():
+            record[name][(own, group) if schema.columns[name].dims[0] == "slot" else group] = array
+    return record
+
+
+def flags(tiling: Tiling, tile: int, fitted: Record) -> np.ndarray:
+    cells, rows = tiling.cells(tile), _tile_rows(tiling, tile, _cells(fitted))
+    result = np.full((fitted["flag"].shape[1], cells.size), NO_DATA, np.uint8)
+    result[:, rows] = fitted["flag"][: len(rows)].T
+    return result.reshape(-1, *cells.shape)
+
+
+def _cells(fitted: Record) -> np.ndarray:
+    return fitted["cell"][fitted["cell"] >= 0]
+
+
+def _tile_rows(tiling: Tiling, tile: int, cells: np.ndarray) -> np.ndarray:
+    return records.rows_of(tiling.cells(tile).ravel(), cells)
+
+
+def prepare(
+    form: Form, tiling: Tiling, tile: int, timeline: Timeline, fitted: Record, sim: np.ndarray
+) -> Record:
+    cells = _cells(fitted)
+    if not cells.size:
+        return records.no_cells()
+    series = as_series(sim, _tile_rows(tiling, tile, cells), timeline.row)
+    return {"cell": cells, **form.prepare(series, fitted, timeline)}
+
+
+def correct(
+    form: Form, schema: Schema, timeline: Timeline, fitted: Record, prepared: Record, given: Record
+) -> Record:
+    """The block's inherited and own cells, corrected."""
+    own = own_cells(fitted)
+    if not own.size:
+        return given
+    order = np.concatenate([given["cell"], own])
+    cells = Cells(np.arange(len(given["cell"]), len(order)), neighbor_rows(fitted, order), own)
+    slots = records.rows_of(fitted["cell"], own)
+    own_fit = {name: a[slots] if schema.columns[name].dims[0] == "slot" else a for name, a in fitted.items()}
+    corrected = form.correct(records.select(prepared, own), given, cells, own_fit, timeline)
+    return records.select(corrected | {"cell": order}, _cells(fitted))
+
+
+def finish(
+    form: Form, tiling: Tiling, tile: int, timeline: Timeline, prepared: Record, corrected: Record
+) -> np.ndarray:
+    cells, shape = prepared["cell"], tiling.cells(tile).shape
+    if not cells.size:
+        return np.broadcast_to(np.float32(np.nan), (len(form.presets), 1, len(timeline.row), *shape))
+    series = form.finish(prepared, corrected, timeline)
+    series = enforce_physics(series.swapaxes(0, 1), form.presets).swapaxes(0, 1)
+    return as_block(series, _tile_rows(tiling, tile, cells), timeline.row, shape)

@@ -1,0 +1,91 @@
+"""What the default form conditions each series on.
+
+Series are corrected whole, one after another. So an earlier series informs a later one through its next
+step too; leaving that out spoils the link between variables.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from xcalib.methods.specd.form import Cells
+from xcalib.numerics.compiling import kernel
+from xcalib.numerics.timeline import Timeline
+
+_BEFORE, _AFTER, _ACROSS = 3, 1, 3  # how many neighbours give the step before, the next, and other variables
+_ABSENT = -1
+OWN_LAG = -2  # its place among a series' terms; the intercept is last
+
+
+class Terms:
+    """For each variable, a table of (neighbour, variable, lag). Saved coefficients are in this order."""
+
+    def __init__(self, variables: int, neighbors: int, lag: bool) -> None:
+        self._tables = [_table(variable, variables, neighbors, lag) for variable in range(variables)]
+        self.count = len(self._tables[0]) + 1
+
+    def of_cells(self, cells: Cells) -> Iterator[tuple[int, int, np.ndarray]]:
+        """Each own cell and variable in order, with the (row, variable, lag) of its terms but the intercept.
+
+        The row of an absent term is -1.
+        """
+        for cell, (row, neighbors) in enumerate(zip(cells.own, cells.neighbors, strict=True)):
+            rows = np.array([row, *neighbors, _ABSENT])
+            for variable, table in enumerate(self._tables):
+                yield cell, variable, np.column_stack([rows[table[:, 0]], table[:, 1:]])
+
+
+def _table(variable: int, variables: int, neighbors: int, lag: bool) -> np.ndarray:
+    """Neighbours count from 1, and 0 is the cell itself."""
+    near = range(1, neighbors + 1)
+    others = [other for other in range(variables) if other != variable]
+    terms = [(k, variable, 0) for k in near]
+    terms += [(k, variable, -1) for k in near[:_BEFORE]] + [(k, variable, 1) for k in near[:_AFTER]]
+    terms += [(k, other, 0) for other in others for k in near[:_ACROSS]]
+    terms += [(0 if other < variable else _ABSENT, other, shift) for other in others for shift in (-1, 1, 0)]
+    terms += [(0, variable, -1)]
+    return np.array([(k if lag or not shift else _ABSENT, v, shift) for k, v, shift in terms], np.int64)
+
+
+@kernel
+def design(series: np.ndarray, terms: np.ndarray, timeline: Timeline, start: int, stop: int) -> np.ndarray:
+    """A row for each term over these columns, then the intercept, then a spare row.
+
+    A missing value is replaced by the mean of its kind at the other cells, so it does not spread.
+    Across a gap in the dates, a lag is 0.
+    """
+    rows = np.zeros((len(terms) + 2, stop - start), np.float32)
+    rows[-2] = 1
+    missing = 0
+    for k in np.flatnonzero(terms[:, 0] >= 0):
+        source, row = series[terms[k, 0], terms[k, 1]], rows[k]
+        if terms[k, 2] == 0:
+            part = source[start:stop]
+            for t in range(len(row)):
+                row[t] = part[t]
+        else:
+            links = (timeline.previous if terms[k, 2] < 0 else timeline.following)[start:stop]
+            for t in range(len(row)):
+                if links[t] >= 0:
+                    row[t] = source[np.uint64(links[t])]
+        for t in range(len(row)):
+            missing += np.isnan(row[t])
+    if missing:
+        _fill(rows, terms)
+    return rows
+
+
+@kernel
+def _fill(rows: np.ndarray, terms: np.ndarray) -> None:
+    kinds = np.where(terms[:, 0] >= 0, 3 * terms[:, 1] + terms[:, 2] + 1, -1)
+    for kind in range(kinds.max() + 1):
+        alike = np.flatnonzero(kinds == kind)
+        for t in range(rows.shape[1]):
+            total, count = 0.0, 0
+            for k in alike:
+                if not np.isnan(rows[k, t]):
+                    total, count = total + rows[k, t], count + 1
+            if count < len(alike):
+                for k in alike:
+                    if np.isnan(rows[k, t]):
+                        rows[k, t] = total / max(count, 1)

@@ -1,0 +1,66 @@
+"""What the methods that work tile by tile share."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcalib.data.field import Field
+from xcalib.data.presets import Preset
+from xcalib.errors import InputError
+from xcalib.numerics.quantile_delta import Scale
+from xcalib.numerics.timeline import Timeline, build_timeline
+from xcalib.parallel.workflow import Record, compute_here
+
+# The bits of a fit's flags.
+NO_DATA, FEW_VALUES, NO_VARIATION = 1, 2, 4
+FLAG_ATTRIBUTES = {
+    "long_name": "cells that were skipped or fell back",
+    "flag_masks": [NO_DATA, FEW_VALUES, NO_VARIATION],
+    "flag_meanings": "no_training_data months_with_too_few_values months_without_variation",
+}
+
+
+def timeline_of(field: Field, seed: int, members: int = 1) -> Timeline:
+    time = field.time
+    return build_timeline(time.year, time.month, time.position, time.step, members, seed)
+
+
+def scale_of(preset: Preset) -> Scale:
+    if preset.intermittent:
+        # Just under round amounts, so that a value of exactly 0.05 mm is wet in any unit.
+        return Scale(True, trace=0.000999, drizzle=0.04995)
+    return Scale(preset.relative, trace=1e-9, drizzle=1e-9)
+
+
+def cells_with_data(ref: np.ndarray, hist: np.ndarray) -> np.ndarray:
+    """The flat indices in a tile where both blocks have values of some variable."""
+    present = [~np.isnan(block).all(axis=(1, 2)) for block in (ref, hist)]
+    return np.flatnonzero((present[0] & present[1]).any(axis=0))
+
+
+def require_cells(record: Record) -> Record:
+    """Pass on a record that must not be empty."""
+    if not len(record["cell"]):
+        raise InputError(
+            "No cell has values in both ref and hist: one is all NaN wherever the other has data. "
+            "Check their masks and regions."
+        )
+    return record
+
+
+def labelled_result(sim: Field, values: Any, lazy: bool, history: str) -> xr.Dataset | xr.DataArray:
+    """`values`, a Dask array, in the place of those of `sim`."""
+    if not lazy:
+        return sim.restore(compute_here(values), history)
+    result = sim.restore(values, history)
+    if isinstance(result, xr.DataArray):
+        return result.copy(data=_evenly_chunked(result.data))
+    return result.assign(
+        {name: result[name].copy(data=_evenly_chunked(result[name].data)) for name in sim.names}
+    )
+
+
+def _evenly_chunked(array: Any) -> Any:
+    """Zarr takes a short chunk only at the end, and a flip or roll of the grid moves it."""
+    return array.rechunk(array.chunksize, method="tasks")

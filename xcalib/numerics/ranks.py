@@ -1,0 +1,108 @@
+"""Ranks within each month of one series, laid out on a `Timeline`. Missing values rank last."""
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.special import ndtri
+
+from xcalib.numerics.compiling import kernel
+from xcalib.numerics.timeline import Timeline
+
+_COLUMN_BITS = 28
+
+
+def month_order(values: np.ndarray, timeline: Timeline) -> np.ndarray:
+    """The columns by month and then by value, with ties in the timeline's random order."""
+    # One integer sort of (month, value, priority) is vectorised, and has one answer on every processor.
+    keys = _sort_keys(np.ascontiguousarray(values, np.float32), timeline.month, timeline.priority)
+    keys.sort()
+    return _columns(keys, timeline.shuffled)
+
+
+@kernel
+def _sort_keys(values: np.ndarray, month: np.ndarray, priority: np.ndarray) -> np.ndarray:
+    bits = (values + np.float32(0)).view(np.int32)  # adding zero turns -0 into 0
+    keys = np.empty(len(values), np.uint64)
+    for t in range(len(values)):
+        ordered = np.int64(bits[t] ^ ((bits[t] >> 31) & 0x7FFFFFFF)) + 2**31
+        ordered = 2**32 - 1 if np.isnan(values[t]) else ordered
+        keys[t] = np.uint64(month[t] << 32 | ordered) << np.uint64(_COLUMN_BITS) | np.uint64(priority[t])
+    return keys
+
+
+@kernel
+def _columns(keys: np.ndarray, shuffled: np.ndarray) -> np.ndarray:
+    columns = np.empty(len(keys), np.int64)
+    for t in range(len(keys)):
+        columns[t] = shuffled[keys[t] & np.uint64(2**_COLUMN_BITS - 1)]
+    return columns
+
+
+@kernel
+def place(sorted_values: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """The series that has these values in this order."""
+    result = np.empty_like(sorted_values)
+    for t in range(len(order)):
+        result[np.uint64(order[t])] = sorted_values[t]
+    return result
+
+
+@kernel
+def count_by_month(flags: np.ndarray, month_edges: np.ndarray) -> np.ndarray:
+    counts = np.zeros(12, np.int64)
+    for month in range(12):
+        for flag in flags[month_edges[month] : month_edges[month + 1]]:
+            counts[month] += flag
+    return counts
+
+
+def sorted_normal_scores(present: np.ndarray, timeline: Timeline) -> np.ndarray:
+    """Normal quantiles for the `present` count of values in each month, then NaN. Read-only."""
+    return _sorted_normal_scores(tuple(present.tolist()), tuple(timeline.month_edges.tolist()))
+
+
+@lru_cache(maxsize=8)
+def _sorted_normal_scores(present: tuple[int, ...], month_edges: tuple[int, ...]) -> np.ndarray:
+    scores = np.full(month_edges[-1], np.nan, np.float32)
+    for count, start in zip(present, month_edges, strict=False):
+        scores[start : start + count] = ndtri((np.arange(count) + 0.5) / max(count, 1))
+    return scores
+
+
+@kernel
+def quantile_of_sorted(values: np.ndarray, level: float) -> float:
+    """Linear between the midpoints of equal shares (Hazen's rule), and constant beyond the ends."""
+    at = min(max(level * len(values) - 0.5, 0.0), len(values) - 1.0)
+    below = int(at)
+    return values[below] + (at - below) * (values[min(below + 1, len(values) - 1)] - values[below])
+
+
+@kernel
+def window_members(order: np.ndarray, values: np.ndarray, year: np.ndarray, window: np.ndarray) -> np.ndarray:
+    """The columns of `order` that lie in a window of years and have a value."""
+    members = np.empty(len(order), np.int64)
+    count = 0
+    for column in order:
+        members[count] = column
+        count += (window[0] <= year[column]) & (year[column] <= window[1]) & (not np.isnan(values[column]))
+    return members[:count]
+
+
+def hand_out(values: np.ndarray, key: np.ndarray, timeline: Timeline) -> np.ndarray:
+    """`values` rearranged into the order of `key`, within each month and moving window of years."""
+    return _hand_out(values, month_order(values, timeline), month_order(key, timeline), timeline)
+
+
+@kernel
+def _hand_out(values: np.ndarray, by_value: np.ndarray, by_key: np.ndarray, timeline: Timeline) -> np.ndarray:
+    result = np.full(len(values), np.nan, np.float32)
+    year, edges = timeline.year, timeline.month_edges
+    for month in range(12):
+        columns = slice(edges[month], edges[month + 1])
+        for window in timeline.windows:
+            givers = window_members(by_value[columns], values, year, window)
+            takers = window_members(by_key[columns], values, year, window)
+            for k in range(len(takers)):
+                if window[2] <= year[takers[k]] <= window[3]:
+                    result[takers[k]] = values[givers[k]]
+    return result
