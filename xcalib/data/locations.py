@@ -78,12 +78,12 @@ class Location:
             raise kind(reason if self.url in reason else f"{self}: {reason}") from None
 
     def scrub(self, text: str) -> str:
-        text = re.sub(r"(://[^\s?'\"]*)\?[^\s'\"]*", r"\1", text)
+        text = without_credentials(text)
         for secret in sorted(_strings(self.options), key=len, reverse=True):
             if len(secret) >= _SHORTEST_SECRET and not secret.startswith(("http://", "https://")):
                 for spelling in (secret, quote(secret, safe=""), quote_plus(secret)):
                     text = text.replace(spelling, "***")
-        return re.sub(r"://[^\s/]*:[^\s/]*@", "://", text)
+        return text
 
     @contextmanager
     def filesystem(self) -> Iterator[tuple[Any, str]]:
@@ -205,6 +205,12 @@ def locate(path: PathLike, storage_options: StorageOptions = None) -> Location:
     if re.match(r"[^/]*:.*@|.*\?.*=", rest):
         raise InputError(f"The {protocol}:// URL holds a password or a query. Pass them in storage_options.")
     return Location(f"{protocol}://{rest.rstrip('/')}", options)
+
+
+def without_credentials(text: str) -> str:
+    """The text, with no password or query in any URL that it quotes."""
+    text = re.sub(r"(://[^\s?'\"]*)\?[^\s'\"=]*=[^\s'\"]*", r"\1", text)
+    return re.sub(r"://[^\s/]*:\S*@", "://", text)
 
 
 def _on_the_web(url: str, options: dict[str, Any]) -> Location:

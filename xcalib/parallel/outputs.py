@@ -41,16 +41,22 @@ def inspect(store: Location, *, overwrite: bool, resume: bool | None) -> Existin
         )
     attrs = _root_attributes(store)
     found = Existing(store, UNFINISHED not in attrs, attrs.get(FINGERPRINT))
+    require_usable(found, overwrite=overwrite, resume=resume)
+    return found
+
+
+def require_usable(found: Existing, *, overwrite: bool, resume: bool | None) -> None:
     if overwrite:
-        return found
+        return
     if found.finished and not (resume and found.fingerprint):
-        raise InputError(f"{store} exists. Choose another path, or replace it with overwrite (--overwrite).")
+        raise InputError(
+            f"{found.store} exists. Choose another path, or replace it with overwrite (--overwrite)."
+        )
     if resume is False:
         raise InputError(
-            f"{store} holds an unfinished write. Continue it with resume (--resume), "
+            f"{found.store} holds an unfinished write. Continue it with resume (--resume), "
             "or start again with overwrite (--overwrite)."
         )
-    return found
 
 
 def decide(found: Existing | None, fingerprint: str, *, overwrite: bool, resume: bool | None) -> Action:

@@ -93,7 +93,7 @@ def _encode(ds: xr.Dataset) -> dict[str, bytes]:
                 "Variable .* has datetime",
             ):
                 warnings.filterwarnings("ignore", noise)
-            ds.to_zarr(MemoryStore(files), zarr_format=3, consolidated=True, compute=False, safe_chunks=False)  # type: ignore[call-overload]
+            ds.to_zarr(MemoryStore(files), zarr_format=3, consolidated=True, compute=False, safe_chunks=False)
     except (TypeError, ValueError, NotImplementedError) as error:
         raise InputError(f"The data cannot be stored in Zarr: {error}") from error
     return {key: files.pop(key).to_bytes() for key in list(files)}

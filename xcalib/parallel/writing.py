@@ -1,8 +1,9 @@
 """Resumable writes to Zarr: first the steps of the graph, then the chunks of the output."""
 
 import uuid
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,8 @@ from xcalib.parallel.running import run
 from xcalib.parallel.skeleton import ROOT, Skeleton, lazy_arrays, storable
 from xcalib.parallel.sources import find_sources, require_apart
 
+Compute = Callable[[da.Array], np.ndarray]
+
 
 def write(
     obj: xr.Dataset | xr.DataArray,
@@ -45,14 +48,16 @@ def write(
     store of the same inputs and options is left as it is, and with `resume=False` both kinds are refused.
     `overwrite` replaces a store that would be refused.
     """
-    store = locate(path, storage_options)
-    given = as_dataset(obj, "The data to write")
-    require_apart(store, _origins(given))
-    ds = storable(given)
-    arrays = lazy_arrays(ds)
-    graph = _flat_graph(list(arrays.values()))
-    sources = find_sources(graph.values())
-    require_apart(store, sources)
+    with written(obj, locate(path, storage_options), overwrite=overwrite, resume=resume, progress=progress):
+        pass
+
+
+@contextmanager
+def written(
+    obj: xr.Dataset | xr.DataArray, store: Location, *, overwrite: bool, resume: bool | None, progress: bool
+) -> Iterator[Compute]:
+    """Write, then yield a function that computes other arrays from the steps that the write has saved."""
+    ds, arrays, graph, sources = _prepared(obj, store)
     found = outputs.inspect(store, overwrite=overwrite, resume=resume)
     identity = fingerprint(ds, sources)
     action = outputs.decide(found, identity, overwrite=overwrite, resume=resume)
@@ -60,7 +65,35 @@ def write(
     if action is not Action.NOTHING:
         job = _Job(store, work, Skeleton(ds, identity), arrays, graph, progress)
         job.carry_out(action, keep_steps=resume is not False)
-    work.remove()
+    try:
+        yield partial(_compute, work)
+    finally:
+        work.remove()
+
+
+def fingerprint_of(obj: xr.Dataset | xr.DataArray, output: Location) -> str:
+    """What a write would record. Like a write, it refuses an output that overlaps an input."""
+    ds, _, _, sources = _prepared(obj, output)
+    return fingerprint(ds, sources)
+
+
+def _prepared(
+    obj: xr.Dataset | xr.DataArray, output: Location
+) -> tuple[xr.Dataset, dict[str, da.Array], Graph, set[Location]]:
+    given = as_dataset(obj, "The data to write")
+    require_apart(output, _origins(given))
+    ds = storable(given)
+    arrays = lazy_arrays(ds)
+    graph = _flat_graph(list(arrays.values()))
+    sources = find_sources(graph.values())
+    require_apart(output, sources)
+    return ds, arrays, graph, sources
+
+
+def _compute(work: Work, array: da.Array) -> np.ndarray:
+    work.open(keep=True)
+    graph, _ = work.rewrite(_flat_graph([array]))
+    return da.Array(graph, array.name, array.chunks, meta=array).compute()
 
 
 def _origins(ds: xr.Dataset) -> set[Location]:

@@ -1,0 +1,6 @@
+"""``python -m xcalib``"""
+
+from xcalib.cli import main
+
+if __name__ == "__main__":
+    main(prog_name="xcalib")

@@ -1,0 +1,91 @@
+"""One run of a command: its inputs, its cluster and its output."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass
+from typing import Any
+
+import click
+import xarray as xr
+
+from xcalib.cli.failures import printable
+from xcalib.data.locations import Location, locate
+from xcalib.errors import InputError
+
+
+@dataclass(frozen=True, repr=False)
+class Job:
+    output: str
+    overwrite: bool
+    resume: bool
+    scheduler: str | None
+    workers: int | None
+    memory_limit: int | None
+    storage_options: dict[str, Any] | None
+
+    def __post_init__(self) -> None:
+        if self.scheduler and (self.workers or self.memory_limit):
+            raise click.UsageError(
+                "--workers and --memory-limit size a local cluster. Drop them or --scheduler."
+            )
+
+    @property
+    def location(self) -> Location:
+        return locate(self.output, self.storage_options)
+
+    @property
+    def is_netcdf(self) -> bool:
+        return self.location.name.lower().endswith(".nc")
+
+    def check_output(self, *inputs: str | None) -> None:
+        """Refuse an output that is in the way, before any work."""
+        from xcalib.parallel import netcdf, outputs
+        from xcalib.parallel.sources import require_apart
+
+        for path in inputs:
+            if path is not None:
+                require_apart(self.location, locate(path, self.storage_options).matches())
+        inspect = netcdf.inspect if self.is_netcdf else outputs.inspect
+        inspect(self.location, overwrite=self.overwrite, resume=self.resume)
+
+    def open(self, path: str) -> xr.Dataset:
+        from xcalib.data.opening import open_input
+
+        return open_input(path, storage_options=self.storage_options)
+
+    def cluster(self) -> AbstractContextManager[Callable[[], None]]:
+        """Build graphs inside this, then call what it yields to start the workers."""
+        from xcalib.parallel import cluster
+
+        if self.scheduler:
+            return cluster.join(self.scheduler)
+        return cluster.start_local(self.workers, self.memory_limit)
+
+    def written(self, result: xr.Dataset) -> AbstractContextManager[Callable[[Any], Any]]:
+        """Write, and yield a function that computes other arrays without fitting again."""
+        from xcalib.parallel import netcdf, writing
+
+        written = netcdf.written if self.is_netcdf else writing.written
+        return written(result, self.location, overwrite=self.overwrite, resume=self.resume, progress=True)
+
+    def write(self, result: xr.Dataset) -> None:
+        with self.written(result):
+            self.announce()
+
+    def save(self, fit: Any) -> None:
+        options = {
+            "overwrite": self.overwrite,
+            "resume": self.resume,
+            "storage_options": self.storage_options,
+        }
+        fit.save(self.output, progress=True, **options)
+        self.announce()
+
+    def require_zarr(self) -> None:
+        if self.is_netcdf:
+            raise InputError(
+                f"A fit is a Zarr store, so {self.location} cannot hold it. End the name in .zarr."
+            )
+
+    def announce(self) -> None:
+        click.echo(printable(f"Finished {self.location}"), err=True)

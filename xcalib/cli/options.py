@@ -1,0 +1,112 @@
+"""Options that several commands share."""
+
+import functools
+import json
+from collections.abc import Callable
+from dataclasses import fields
+from typing import Any
+
+import click
+
+from xcalib.cli.job import Job
+
+Command = Callable[..., Any]
+_LEAST_MEMORY = 2**28  # a worker needs about this much before it has any data
+
+
+def together(*decorators: Callable[[Command], Command]) -> Callable[[Command], Command]:
+    return lambda command: functools.reduce(lambda inner, outer: outer(inner), reversed(decorators), command)
+
+
+def _json_object(_ctx: click.Context, _param: click.Parameter, text: str | None) -> dict[str, Any] | None:
+    try:
+        value = json.loads(text) if text else None
+    except ValueError:
+        value = text
+    if not isinstance(value, dict | None):  # the message must not quote it
+        raise click.BadParameter('it is not a JSON object, such as {"anon": true}.')
+    return value
+
+
+def _byte_count(_ctx: click.Context, _param: click.Parameter, text: str | None) -> int | None:
+    from dask.utils import parse_bytes
+
+    try:
+        count = None if text is None else parse_bytes(text)
+    except (ValueError, OverflowError):
+        count = 0
+    if count is not None and count < _LEAST_MEMORY:
+        raise click.BadParameter("give a size of at least 256MiB, such as 4GiB.")
+    return count
+
+
+def _name_pairs(
+    _ctx: click.Context, _param: click.Parameter, texts: tuple[str, ...]
+) -> dict[str, str | None]:
+    pairs = [text.partition("=") for text in texts]
+    if not all(name and (other or not sign) for name, sign, other in pairs):
+        raise click.BadParameter("write SIM_NAME or SIM_NAME=REF_NAME.")
+    if len({name for name, _, _ in pairs}) < len(pairs):
+        raise click.BadParameter("name each variable once.")
+    return {name: other or None for name, _, other in pairs}
+
+
+_running = together(
+    click.option("--overwrite", is_flag=True, help="Replace an existing output."),
+    click.option("--resume", is_flag=True, help="Continue an interrupted run."),
+    click.option("--scheduler", metavar="ADDRESS", help="Join this Dask cluster instead of a local one."),
+    click.option(
+        "--workers", type=click.IntRange(1), metavar="N", help="Local workers. [default: one a core]"
+    ),
+    click.option("--memory-limit", metavar="SIZE", callback=_byte_count, help="For each local worker: 4GiB."),
+    click.option(
+        "--storage-options",
+        metavar="JSON",
+        envvar="XCALIB_STORAGE_OPTIONS",
+        show_envvar=True,
+        callback=_json_object,
+        help="fsspec options for URLs. Put secrets in the environment variable.",
+    ),
+)
+
+
+def job(what: str, **output: Any) -> Callable[[Command], Command]:
+    """Add -o and the options of running and writing, which reach the command as its first argument."""
+
+    def decorate(command: Command) -> Command:
+        @functools.wraps(command)
+        def with_job(**options: Any) -> None:
+            command(Job(**{field.name: options.pop(field.name) for field in fields(Job)}), **options)
+
+        settings = output or {"required": True}
+        return click.option("-o", "--output", metavar="PATH", help=what, **settings)(_running(with_job))
+
+    return decorate
+
+
+_variables = click.option(
+    "--variable",
+    "variables",
+    metavar="SIM_NAME[=REF_NAME]",
+    multiple=True,
+    callback=_name_pairs,
+    help="Pair two names. A name without = limits the run to the variables given. Repeatable.",
+)
+_ref = click.option("--ref", metavar="OBS", required=True, help="The observations.")
+_HIST = "The model over the observed period."
+corrected_output = job("The corrected run: a Zarr store, or NetCDF if it ends in .nc.")
+
+correcting = together(
+    click.argument("sim"),
+    _ref,
+    click.option("--hist", metavar="HIST", help=f"{_HIST} [default: those years of SIM]"),
+    _variables,
+    click.option("--scores", is_flag=True, help="Print errors against OBS, before and after."),
+    corrected_output,
+)
+fitting = together(
+    _ref,
+    click.option("--hist", metavar="HIST", required=True, help=_HIST),
+    _variables,
+    job("The Zarr store to save the fit in."),
+)

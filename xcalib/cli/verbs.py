@@ -1,0 +1,86 @@
+"""What every method's two commands do. A method has `fit`, and its fit has `apply` and `save`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import click
+import xarray as xr
+
+from xcalib.cli.job import Job
+from xcalib.cli.tables import print_scores
+from xcalib.errors import InputError
+
+Names = dict[str, str | None]
+
+
+def correct(
+    job: Job, method: Any, *, sim: str, ref: str, hist: str | None, variables: Names, scores: bool
+) -> None:
+    from xcalib.data.training import default_hist
+
+    job.check_output(sim, ref, hist)
+    run, observed = job.open(sim), job.open(ref)
+    past = default_hist(run, observed) if hist is None else job.open(hist)
+    past, pairs = _selected(past, observed, variables)
+    with job.cluster() as start_workers:
+        fit = method.fit(ref=observed, hist=past, variables=pairs)
+        result = fit.apply(run)
+        start_workers()
+        with job.written(result) as compute:
+            job.announce()
+            if scores:
+                _score(job, fit, run, past, observed, pairs, compute)
+
+
+def fit_and_save(job: Job, method: Any, *, ref: str, hist: str, variables: Names) -> None:
+    job.require_zarr()
+    job.check_output(ref, hist)
+    observed = job.open(ref)
+    past, pairs = _selected(job.open(hist), observed, variables)
+    with job.cluster() as start_workers:
+        fit = method.fit(ref=observed, hist=past, variables=pairs)
+        start_workers()
+        job.save(fit)
+
+
+def _selected(hist: xr.Dataset, ref: xr.Dataset, names: Names) -> tuple[xr.Dataset, dict[str, str]]:
+    """hist with only the variables to fit, and their names in ref."""
+    from xcalib.data.pairing import pair
+    from xcalib.data.variables import data_names
+
+    pairs = {name: other for name, other in names.items() if other}
+    if bare := [name for name in names if name not in pairs]:
+        pairs |= pair(hist, ref.drop_vars(pairs.values(), errors="ignore"), bare)
+        hist = hist.drop_vars([name for name in data_names(hist, "hist") if name not in pairs])
+    return hist, pair(hist, ref, pairs)
+
+
+def _score(
+    job: Job,
+    fit: Any,
+    sim: xr.Dataset,
+    hist: xr.Dataset,
+    ref: xr.Dataset,
+    pairs: dict[str, str],
+    compute: Callable[[Any], Any],
+) -> None:
+    from xcalib.data.training import default_hist
+    from xcalib.data.variables import data_names
+    from xcalib.evaluation.summary import summarize
+
+    try:
+        raw = default_hist(sim, ref)
+    except InputError:
+        click.echo("SIM shares no years with OBS, so HIST is corrected and scored instead.")
+        title, raw, corrected = "HIST", hist, fit.apply(hist)
+    else:
+        title, corrected, ref = (
+            "SIM, in the years of OBS",
+            default_hist(job.open(job.output), ref),
+            default_hist(ref, raw),
+        )
+    known = {name: other for name, other in pairs.items() if name in raw}
+    if len(known) == len(pairs):  # or else sim names its variables differently, and they are paired afresh
+        raw = raw.drop_vars([name for name in data_names(raw, "sim") if name not in pairs])
+    scores = summarize(raw, corrected, ref, variables=known, compute=compute)
+    print_scores(f"Errors of {title} (in-sample: the fit has seen OBS)", scores)
