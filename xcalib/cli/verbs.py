@@ -16,11 +16,11 @@ Names = dict[str, str | None]
 def correct(
     job: Job, method: Any, *, sim: str, ref: str, hist: str | None, variables: Names, scores: bool
 ) -> None:
-    from xcalib.data.training import default_hist
+    from xcalib.data.training import training_run
 
     job.check_output(sim, ref, hist)
     run, observed = job.open(sim), job.open(ref)
-    past = default_hist(run, observed) if hist is None else job.open(hist)
+    past = training_run(run, observed, None if hist is None else job.open(hist))
     past, pairs = _selected(past, observed, variables)
     with job.cluster() as start_workers:
         fit = method.fit(ref=observed, hist=past, variables=pairs)
@@ -43,7 +43,7 @@ def fit_and_save(job: Job, method: Any, *, ref: str, hist: str, variables: Names
         job.save(fit)
 
 
-def _selected(hist: xr.Dataset, ref: xr.Dataset, names: Names) -> tuple[xr.Dataset, dict[str, str]]:
+def _selected(hist: Any, ref: xr.Dataset, names: Names) -> tuple[xr.Dataset, dict[str, str]]:
     """hist with only the variables to fit, and their names in ref."""
     from xcalib.data.pairing import pair
     from xcalib.data.variables import data_names

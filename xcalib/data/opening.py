@@ -80,11 +80,15 @@ def _open_netcdf(location: Location) -> xr.Dataset:
         return xr.open_dataset(location.url, engine="netcdf4", **_DECODING)
     with location.filesystem() as (fs, path):
         file = fs.open(path, "rb")
-        is_classic = file.read(4) in _CLASSIC
+        is_classic = file.read(3) == b"CDF"
         file.seek(0)
-    if not is_classic and not (find_spec("h5netcdf") and find_spec("h5py")):
+    if is_classic:
+        raise InputError(
+            f"{location} is a NetCDF-3 file, which cannot be read in parts from a URL. Download it."
+        )
+    if not (find_spec("h5netcdf") and find_spec("h5py")):
         raise InputError(f"Reading {location} from a URL needs h5netcdf: pip install h5netcdf h5py")
-    return xr.open_dataset(file, engine="scipy" if is_classic else "h5netcdf", **_DECODING)
+    return xr.open_dataset(file, engine="h5netcdf", **_DECODING)
 
 
 def _require_whole(location: Location) -> None:
@@ -117,7 +121,7 @@ def _reading(location: Location) -> Iterator[None]:
         is_netcdf_code = (getattr(error, "errno", None) or 0) < 0
         if isinstance(error, OSError) and not (is_netcdf_code or isinstance(error, PermissionError)):
             raise
-        raise InputError(
+        raise stores.UnreadableError(
             f"{location} cannot be read ({error}). Check that it is a whole NetCDF file or Zarr store, "
             "not a truncated one, and that you may read it."
         ) from None

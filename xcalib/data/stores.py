@@ -13,6 +13,10 @@ if TYPE_CHECKING:
 UNFINISHED = "xcalib_unfinished"  # an attribute of the root and of every variable, until the write ends
 
 
+class UnreadableError(InputError):
+    """Input that failed to read. Unlike a bad value, it may read well the next time."""
+
+
 def require_finished(attributes: Iterable[Mapping[Any, Any]], what: object) -> None:
     if any(UNFINISHED in attrs for attrs in attributes):
         raise InputError(

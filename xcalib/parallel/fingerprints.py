@@ -17,7 +17,7 @@ def fingerprint(ds: xr.Dataset, sources: Iterable[Location]) -> str:
     """JSON with one digest for each input, each variable and the attributes."""
     versions: dict[str, list[str]] = {}
     for source in sources:
-        versions.setdefault(source.name, []).append(source.version())
+        versions.setdefault(_label(source), []).append(source.version())
     parts = {f"the input {name}": digest(sorted(found)) for name, found in versions.items()}
     parts |= {f"the variable {name}": _of_variable(variable) for name, variable in ds.variables.items()}
     parts["the attributes"] = digest(ds.attrs)
@@ -38,6 +38,12 @@ def differences(old: str, new: str) -> str:
 def digest(value: Any) -> str:
     text = json.dumps(value, sort_keys=True, default=lambda item: np.asarray(item).astype(str).tolist())
     return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+
+def _label(source: Location) -> str:
+    """The name of a file, or of an array with its store. Folders above stay private."""
+    folder = source.url.rpartition("/")[0].rpartition("/")[2]
+    return f"{folder}/{source.name}" if folder.endswith(".zarr") else source.name
 
 
 def _of_variable(variable: xr.Variable) -> str:

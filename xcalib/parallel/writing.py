@@ -19,7 +19,7 @@ from dask.utils import ensure_dict
 
 from xcalib.data.axes import as_dataset
 from xcalib.data.locations import WORK_FOLDER, ZARR_DOCUMENTS, Location, PathLike, StorageOptions, locate
-from xcalib.data.stores import zarr_store
+from xcalib.data.stores import UnreadableError, zarr_store
 from xcalib.errors import InputError
 from xcalib.parallel import outputs
 from xcalib.parallel.checkpoints import Graph, Work
@@ -150,6 +150,8 @@ class _Job:
         """Mended input has another fingerprint, so what was begun here would only be in its way."""
         try:
             yield
+        except UnreadableError:
+            raise
         except InputError:
             with suppress(OSError):
                 if action is Action.CREATE:

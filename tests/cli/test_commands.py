@@ -1,0 +1,185 @@
+import re
+import subprocess
+import sys
+from contextlib import nullcontext
+from pathlib import Path
+
+import numpy as np
+import psutil
+import pytest
+import xarray as xr
+from click.testing import CliRunner
+from distributed import get_client
+
+import xcalib
+from xcalib.cli import demo, main
+from xcalib.data.synthetic import synthetic_climate
+from xcalib.methods.specd import tasks
+from xcalib.parallel import cluster
+
+REF, HIST, SIM = synthetic_climate(shape=(2, 3), train_years=3, future_years=2)
+TRAINING = ["--ref", "ref.nc", "--hist", "hist.nc"]
+
+
+def run(*arguments, status=0):
+    result = CliRunner().invoke(main, list(map(str, arguments)), catch_exceptions=False)
+    assert result.exit_code == status, result.output
+    return result
+
+
+def table(text):
+    return {name: (float(a), float(b)) for name, a, b in re.findall(r"(\S.*?) +(\d+\.\d+) +(\d+\.\d+)", text)}
+
+
+@pytest.fixture
+def starts(tmp_path, monkeypatch):
+    """Inputs in the current folder, and threads in place of a cluster. Lists each start of workers."""
+    monkeypatch.chdir(tmp_path)
+    for name, ds in (("ref", REF), ("hist", HIST), ("sim", SIM)):
+        ds.to_netcdf(f"{name}.nc")
+    started = []
+    monkeypatch.setattr(cluster, "start_local", lambda *size: nullcontext(lambda: started.append(size)))
+    return started
+
+
+def test_help_imports_nothing_heavy():
+    script = (
+        "import sys, xcalib; known = set(sys.modules); from xcalib.cli import main\n"
+        "for verb in ([], ['specd'], ['fit', 'specd']): main([*verb, '--help'], standalone_mode=False)\n"
+        "heavy = {'dask', 'distributed', 'fsspec', 'netCDF4', 'numba', 'scipy', 'torch', 'zarr'}\n"
+        "sys.exit(str(heavy & (set(sys.modules) - known)))"
+    )
+    assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr == "set()\n"
+
+
+def test_specd_and_fit_then_apply_give_the_values_of_python(starts):
+    options = ["--neighbors", 0, "--seed", 3, "--tile-size", 2]
+    run("specd", "sim.nc", *TRAINING, *options, "-o", "out.zarr", "--workers", 3, "--memory-limit", "1GiB")
+    run("fit", *TRAINING, *options, "-o", "fit.zarr")
+    run("apply", "sim.nc", "--fit", "fit.zarr", "-o", "out.nc")
+    expected = SIM.calib.specd(ref=REF, hist=HIST, neighbors=0, seed=3, tile_size=2)
+    for output in (xr.load_dataset("out.zarr", engine="zarr"), xr.load_dataset("out.nc")):
+        del output.attrs["xcalib_fingerprint"]
+        xr.testing.assert_identical(output, expected)
+    assert starts[0] == (3, 2**30)
+    assert {path.name for path in Path().glob("out*")} == {"out.zarr", "out.nc"}
+
+
+def test_method_options_reach_the_fit(starts):
+    run("fit", "specd", *TRAINING, "--published", "--neighbors", 1, "--variable", "tas", "-o", "a.zarr")
+    run("fit", *TRAINING, "--keep-dependence-change", "-o", "b.zarr")
+    assert xcalib.load("a.zarr").method == xcalib.SPECD.published(neighbors=1)
+    assert xcalib.load("b.zarr").method == xcalib.SPECD(keep_dependence_change=True)
+
+
+@pytest.mark.parametrize("output", ["out.zarr", "out.nc"])
+def test_an_existing_output_is_kept_unless_asked(starts, output):
+    command = ["specd", "sim.nc", *TRAINING, "-o", output]
+    run(*command)
+    first = xr.load_dataset(output)
+    assert "exists" in run(*command, status=2).stderr
+    assert "Computing" not in run(*command, "--resume").stderr
+    assert "other inputs or options" in run(*command, "--resume", "--seed", 1, status=2).stderr
+    assert xr.load_dataset(output).identical(first)
+    run(*command, "--overwrite", "--seed", 1)
+    assert not xr.load_dataset(output).equals(first)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["specd", "[bold]no.nc", *TRAINING, "-o", "out.zarr"], "[bold]no.nc"),
+        (["specd", "sim.nc", "--ref", "ref.nc", "-o", "out.zarr"], "none of the years"),
+        (["specd", "sim.nc", *TRAINING, "-o", "hist.nc", "--overwrite"], "overlaps the input"),
+        (["specd", "si*.nc", *TRAINING, "-o", "sim.nc", "--overwrite"], "overlaps the input"),
+        (["specd", "sim.nc", *TRAINING, "-o", "out.zarr", "--neighbors", "-1"], "neighbors"),
+        (["specd", "sim.nc", *TRAINING, "-o", "out.zarr", "--variable", "huss"], "huss"),
+        (["specd", "sim.nc", *TRAINING, "-o", "out.zarr", "--variable", "tas="], "SIM_NAME"),
+        (["specd", "sim.nc", *TRAINING, "-o", "out.zarr", "--memory-limit", "4"], "256MiB"),
+        (["specd", "sim.nc", *TRAINING, "-o", "out.zarr", "--storage-options", "{hush"], "JSON"),
+        (["specd", "sim.nc", "http://127.0.0.1/a?sig=hush", *TRAINING, "-o", "out.zarr"], "extra argument"),
+        (["fit", *TRAINING, "-o", "out.nc"], "Zarr"),
+        (["apply", "sim.nc", "--fit", "ref.nc", "-o", "out.zarr"], "ref.nc"),
+        (["demo", "-o", "sim.nc"], "is a file"),
+    ],
+)
+def test_bad_input_exits_with_2_before_workers_start(starts, arguments, message):
+    result = run(*arguments, status=2)
+    assert message in result.stderr and "hush" not in result.output
+    assert not starts and not list(Path().glob("out*"))
+
+
+def test_a_failed_write_exits_with_1(starts):
+    Path("file").touch()
+    assert "Not a directory" in run("specd", "sim.nc", *TRAINING, "-o", "file/out.zarr", status=1).stderr
+
+
+def test_variables_are_paired_and_selected_by_name(starts):
+    warmth = REF["tas"].drop_attrs(deep=False).assign_attrs(units="degC")
+    REF[["pr"]].assign(warmth=warmth).to_netcdf("other.nc")
+    command = ["specd", "sim.nc", "--ref", "other.nc", "--hist", "hist.nc", "--overwrite", "-o", "out.nc"]
+    for names, changed in (
+        (["tas=warmth"], {"tas", "pr"}),
+        (["pr"], {"pr"}),
+        (["tas=warmth", "pr"], {"tas", "pr"}),
+    ):
+        run(*command, *(f"--variable={name}" for name in names))
+        output = xr.load_dataset("out.nc")
+        assert {name for name in SIM if not output[name].equals(SIM[name])} == changed
+
+
+def test_scores_use_hist_when_no_years_are_shared_and_do_not_fit_again(starts, monkeypatch):
+    fitted, fit_group = [], tasks.fit_group
+    monkeypatch.setattr(tasks, "fit_group", lambda *args: fitted.append(args[1]) or fit_group(*args))
+    future = run("specd", "sim.nc", *TRAINING, "-o", "future.nc", "--scores").stdout
+    assert fitted and len(fitted) == len(set(fitted))
+    past = run("specd", "hist.nc", "--ref", "ref.nc", "-o", "past.zarr", "--scores").stdout
+    assert "shares no years" in future and "shares no years" not in past
+    assert "in-sample" in future and "in-sample" in past
+    assert len(table(past)) == 8 and table(past) == table(future)
+
+
+def test_the_demo_improves_held_out_scores_and_keeps_the_warming(starts, monkeypatch):
+    monkeypatch.setattr(demo, "SHAPE", (3, 3))
+    printed = run("demo").stdout
+    scores = table(printed)
+    before, after = scores.pop("tas: mean warming (K)")
+    assert before > 2 and after == pytest.approx(before, abs=0.1)
+    assert len(scores) == 8 and all(after < before / 2 for before, after in scores.values())
+    assert "synthetic" in printed and "synthetic" in xr.open_zarr("xcalib-demo/future_corrected.zarr").source
+
+
+def test_the_local_cluster_listens_on_loopback_only_and_limits_threads():
+    known = {link.laddr for link in psutil.Process().net_connections()}
+    with cluster.start_local(1, None) as start_workers:
+        start_workers()
+        processes = [psutil.Process(), *psutil.Process().children(recursive=True)]
+        links = [link for process in processes for link in process.net_connections()]
+        assert {link.laddr.ip for link in links if link.status == "LISTEN" and link.laddr not in known} == {
+            "127.0.0.1"
+        }
+        assert get_client().submit(lambda: __import__("numba").config.NUMBA_NUM_THREADS).result() == 1
+        assert list(get_client().nthreads().values()) == [1]
+
+
+@pytest.mark.parametrize(
+    ("folder", "ref", "hist", "sim"),
+    [
+        ("iberia_djf", "obs_eobs_0p5", "rcm_racmo22e_historical", "rcm_racmo22e_rcp85"),
+        ("iberia_djf", "obs_eobs_0p5", "gcm_cnrm-cm5_historical", "gcm_cnrm-cm5_rcp85"),
+        ("colorado_narccap", "obs_maurer", "rcm_historical", "rcm_future"),
+    ],
+)
+def test_real_files_keep_each_cells_warming(real_data, starts, folder, ref, hist, sim):
+    ref, hist, sim = (real_data / folder / f"{name}.nc" for name in (ref, hist, sim))
+    run("specd", sim, "--hist", hist, "--ref", ref, "-o", "future.zarr")
+    run("specd", hist, "--hist", hist, "--ref", ref, "-o", "past.nc")
+    future, past, raw_future, raw_past = map(xr.load_dataset, ("future.zarr", "past.nc", sim, hist))
+    names = [name for name in future if name.startswith("tas")]
+    assert names
+    for name in names:
+        means = [ds[name].mean("time", dtype=float) for ds in (future, past, raw_future, raw_past)]
+        error = abs((means[0] - means[1]) - (means[2] - means[3]))
+        print(name, int(error.count()), error.size, float(error.max()))
+        assert error.count() >= error.size / 4 and error.max() < 0.1
+        assert np.nanmean(abs(means[1] - means[3])) > 0.2  # the correction did something
