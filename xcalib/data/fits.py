@@ -46,8 +46,8 @@ class Domain:
         months = np.flatnonzero(np.minimum(*counts) >= least_steps(frequency))
         if not months.size:
             raise InputError(
-                f"Too few days to train on: no calendar month has {least_steps(frequency)} time steps in both "
-                f"ref (at most {counts[0].max()}) and hist (at most {counts[1].max()}). Give longer records."
+                f"Too few days to train on: no calendar month has {least_steps(frequency)} time steps in "
+                f"both ref (at most {counts[0].max()}) and hist (at most {counts[1].max()}). Give more years."
             )
         return cls(tuple(map(str, hist.names)), hist.presets, hist.grid, frequency, tuple(months.tolist()))
 
@@ -61,7 +61,7 @@ class Domain:
         if lacking := [_MONTHS.split()[month - 1] for month in np.setdiff1d(months, self.months)]:
             raise InputError(
                 f"sim has {', '.join(lacking)}, for which ref or hist has too few days to train on (under "
-                f"{least_steps(self.frequency)} time steps). Drop those months from sim, or give longer records."
+                f"{least_steps(self.frequency)} time steps). Drop those months, or give more years."
             )
 
     def to_dataset(self) -> xr.Dataset:

@@ -9,6 +9,7 @@ import numpy as np
 
 from xcalib.numerics.compiling import kernel
 from xcalib.numerics.ranks import count_by_month, month_order, quantile_of_sorted, window_members
+from xcalib.numerics.smoothing import Smoother
 from xcalib.numerics.timeline import Timeline
 
 NODES = 100
@@ -87,10 +88,12 @@ def _steadied(observed: np.ndarray, modelled: np.ndarray, wet: np.ndarray) -> np
 
 
 def map_quantiles(
-    sim: np.ndarray, timeline: Timeline, tables: Tables, scale: Scale, short: int
+    sim: np.ndarray, timeline: Timeline, tables: Tables, scale: Scale, short: int, smoother: Smoother
 ) -> np.ndarray:
     """The corrected series. A month with fewer than `short` values cannot show a change in wet days."""
-    return _map_quantiles(sim, month_order(sim, timeline), timeline, tables, scale, short)
+    # In a long run, the trend inside a window must not be scaled along with the weather.
+    key = sim - smoother.trend(sim) if len(timeline.windows) > 1 and not scale.relative else sim
+    return _map_quantiles(sim, month_order(key, timeline), timeline, tables, scale, short)
 
 
 @kernel
@@ -134,7 +137,7 @@ def _scale_amounts(
     scale: Scale,
 ) -> np.ndarray:
     ref_dry, hist_dry = dry
-    sim_dry = np.searchsorted(values, np.float32(scale.drizzle)) / len(values)
+    sim_dry = float(np.searchsorted(values, np.float32(scale.drizzle)) / len(values))
     if hist_dry <= ref_dry:  # the model's lightest rain counts as dry too
         hist_dry, sim_dry = ref_dry, max(sim_dry, ref_dry)
     damping = _RARE_SHARE * (hist_dry > ref_dry)

@@ -25,7 +25,7 @@ def _sort_keys(values: np.ndarray, month: np.ndarray, priority: np.ndarray) -> n
     keys = np.empty(len(values), np.uint64)
     for t in range(len(values)):
         ordered = np.int64(bits[t] ^ ((bits[t] >> 31) & 0x7FFFFFFF)) + 2**31
-        ordered = 2**32 - 1 if np.isnan(values[t]) else ordered
+        ordered = np.int64(2**32 - 1) if np.isnan(values[t]) else ordered
         keys[t] = np.uint64(month[t] << 32 | ordered) << np.uint64(_COLUMN_BITS) | np.uint64(priority[t])
     return keys
 

@@ -72,8 +72,8 @@ def regress(rows: np.ndarray, response: np.ndarray, censored: np.ndarray, limit:
     if exact == total:
         result[-1] = sd
         return result
-    for t in np.flatnonzero(censored):
-        rows[-1, t] = limit[t]
+    for t in range(len(response)):
+        rows[-1, t] = limit[t] if censored[t] else rows[-1, t]
     # In Olsen's parameters, (-coefficients, 1) / sd, the log likelihood is concave.
     theta = -result / sd
     for _ in range(_NEWTON_STEPS):

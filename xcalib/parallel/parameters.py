@@ -85,7 +85,7 @@ class Parameters:
         """One variable for each column, along "block". It is lazy unless the parameters are in memory."""
         work = Workflow("parameters", self.work.token)
         work.follow(self.work)
-        variables = {}
+        variables: dict[str, tuple[Any, ...]] = {}
         for name, column in self.schema.columns.items():
             rows = [call(_as_row, call(itemgetter(name), block)) for block in self.blocks]
             chunks = ((1,) * len(rows), *((size,) for size in self.schema.shape(name)))

@@ -23,7 +23,9 @@ def plan_blocks(
     """The plan of every block, from records of the cells that each tile has. `shared` is the tiling."""
     members: list[TaskRef] = []
     for index, block in enumerate(tiling.blocks):
-        below = [call(_inherited, members[child]) for child in block.children] or [tiles[index]]
+        below: list[Task | TaskRef] = [call(_inherited, members[child]) for child in block.children] or [
+            tiles[index]
+        ]
         members.append(work.step("members", index, _members, shared, block.is_top, *below))
     return [
         work.step(

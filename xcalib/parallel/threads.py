@@ -1,4 +1,4 @@
-"""One BLAS thread inside tasks: Dask supplies the parallelism, and results must not depend on thread counts."""
+"""One BLAS thread inside tasks: Dask supplies the parallelism, and threads must not change results."""
 
 import threading
 from collections.abc import Iterator

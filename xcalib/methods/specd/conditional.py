@@ -138,5 +138,5 @@ def carry_forward(shocks: np.ndarray, persistence: np.ndarray, dry: Dry, timelin
     for t in timeline.column:
         month = timeline.month[t]
         latent[t] = shocks[t] + (persistence[month] * before if timeline.previous[t] >= 0 else 0.0)
-        before = dry.score[month] if latent[t] < dry.limit[month] else min(max(latent[t], -6.0), 6.0)
+        before = dry.score[month] if latent[t] < dry.limit[month] else min(max(float(latent[t]), -6.0), 6.0)
     return latent

@@ -9,12 +9,13 @@ from xcalib.methods.specd import conditional, matching
 from xcalib.methods.specd.conditional import Response
 from xcalib.methods.specd.form import Cells, Form
 from xcalib.methods.specd.reordering import Reordering
-from xcalib.methods.specd.scores import Dry, Smoother, dry_share, normal_scores, standardised
+from xcalib.methods.specd.scores import Dry, dry_share, normal_scores, standardised
 from xcalib.methods.specd.terms import Terms, design
 from xcalib.methods.tiled import FEW_VALUES, NO_DATA, NO_VARIATION, scale_of
 from xcalib.numerics import network
 from xcalib.numerics.quantile_delta import NODES, Tables, fit_tables, map_quantiles
 from xcalib.numerics.ranks import hand_out, month_order
+from xcalib.numerics.smoothing import Smoother
 from xcalib.numerics.streams import stream_key
 from xcalib.numerics.timeline import Timeline
 from xcalib.numerics.training import Problem
@@ -39,7 +40,9 @@ class DefaultForm(Form):
 
     def columns(self) -> tuple[dict[str, Column], dict[str, int]]:
         by_month, by_group = ("slot", "variable", "month"), ("slot", "group", "variable")
-        columns = {"correlations": Column((*by_group, "term"), "observed Pearson correlation with each term")}
+        columns = {
+            "correlations": Column((*by_group, "term"), "observed correlations, then residual variance")
+        }
         for source in _SOURCES:
             columns |= {
                 f"{source}_quantiles": Column((*by_month, "node"), f"quantiles of {source}, December first"),
@@ -57,9 +60,8 @@ class DefaultForm(Form):
         }
 
     def _anomalies(self, series: np.ndarray, variable: int, smoother: Smoother) -> np.ndarray:
-        return (
-            series if self.presets[variable].intermittent else (series - smoother(series)).astype(np.float32)
-        )
+        """The cycle and trend stay out of the correction of persistence, which would rescale them."""
+        return series if self.presets[variable].intermittent else smoother.anomalies(series)
 
     def _scores(
         self, anomalies: np.ndarray, variable: int, timeline: Timeline
@@ -77,7 +79,7 @@ class DefaultForm(Form):
             fit_tables(ref[i], hist[i], timelines, scale_of(self.presets[i[1]]), self.least // 2)
             for i in np.ndindex(shape)
         ]
-        record = {
+        record: Record = {
             name: np.array(arrays, np.float32).reshape(*shape, *arrays[0].shape)
             for name, arrays in zip(Tables._fields, zip(*tables, strict=True), strict=True)
         }
@@ -133,17 +135,20 @@ class DefaultForm(Form):
         result = np.empty((len(cells.own), len(self.presets), self._terms.count), np.float32)
         for k, variable, terms in self._terms.of_cells(cells):
             rows = design(values, terms, timeline, columns.start, columns.stop)
-            result[k, variable] = matching.correlations(rows, values[cells.own[k], variable, columns])
-            result[k, variable, :-1][~matching.usable_terms(terms, present)] = np.nan
+            usable = matching.usable_terms(terms, present)
+            result[k, variable] = matching.observed_target(
+                rows, values[cells.own[k], variable, columns], usable
+            )
         return result
 
     def _networks(self, samples: list[list[tuple[np.ndarray, np.ndarray]]], seed: int) -> np.ndarray:
         weights = np.array([network.initial_weights(self._sizes, seed)] * len(samples))
-        joined = [tuple(map(np.concatenate, zip(*parts, strict=True))) for parts in samples]
-        taught = [variable for variable, (_, y) in enumerate(joined) if len(y) >= self.least]
-        for variable, trained in zip(
-            taught, self.train([Problem(*joined[v], self._sizes, seed) for v in taught])
-        ):
+        problems = {}
+        for variable, parts in enumerate(samples):
+            x, y = map(np.concatenate, zip(*parts, strict=True))
+            if len(y) >= self.least:
+                problems[variable] = Problem(x, y, self._sizes, seed)
+        for variable, trained in zip(problems, self.train(list(problems.values())), strict=True):
             weights[variable] = trained
         return weights
 
@@ -153,7 +158,7 @@ class DefaultForm(Form):
         short = 80 if self.frequency == "day" else 10
         for i in np.ndindex(sim.shape[:2]):
             tables = Tables(*(fitted[name][i].astype(np.float64) for name in Tables._fields))
-            values[i] = map_quantiles(sim[i], timeline, tables, scale_of(self.presets[i[1]]), short)
+            values[i] = map_quantiles(sim[i], timeline, tables, scale_of(self.presets[i[1]]), short, smoother)
             raw = sim[i] + 0 * values[i]  # months that the fit lacks are missing here too
             scores[i], dry[i] = self._scores(self._anomalies(raw, i[1], smoother), i[1], timeline)
         return {"values": values, "scores": scores, "dry": dry}

@@ -57,7 +57,7 @@ class FittedSPECD(Fit):
         field = self._domain.read(sim)
         values = _correction_graph(_form(self.method, self._domain), self._tiling, self._blocks, field)
         lazy = field.is_lazy or self._blocks.place == "graph"
-        history = f"xcalib: corrected by SPECD ({self.method.form} form, seed {self.method.seed})"
+        history = f"xcalib: {', '.join(map(str, field.names))} corrected by SPECD ({self.method.form} form)"
         return labelled_result(field, values, lazy, history)
 
     @property

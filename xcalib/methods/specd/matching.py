@@ -8,7 +8,8 @@ import numpy as np
 from xcalib.numerics.compiling import kernel
 from xcalib.numerics.regression import combine, cross_products
 
-_RIDGE = 0.01
+_LEAST_RIDGE = 1e-4
+_LEAST_RESIDUAL = 0.7  # of the observed one
 _LEAST_PRESENT = 0.8
 _LIGHT_RAIN = 0.3  # of the mean wet amount
 
@@ -32,9 +33,17 @@ def _moments(rows: np.ndarray, series: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return covariance / np.outer(sd, sd), mean, sd
 
 
-def correlations(rows: np.ndarray, series: np.ndarray) -> np.ndarray:
-    """Of a standardised series with each term; NaN for a constant one."""
-    return _moments(rows, series)[0][-1, :-1]
+@kernel
+def observed_target(rows: np.ndarray, series: np.ndarray, usable: np.ndarray) -> np.ndarray:
+    """A series' correlation with each term (NaN if either is constant), then the variance they leave."""
+    correlation = _moments(rows, series)[0]
+    target = correlation[-1, :-1].copy()
+    target[:-1][~usable] = np.nan
+    used = np.flatnonzero(~np.isnan(target))
+    if len(used):
+        among = correlation[used][:, used] + _LEAST_RIDGE * np.eye(len(used))
+        target[-1] = 1 - target[used] @ np.linalg.solve(among, target[used])
+    return target
 
 
 @kernel
@@ -45,15 +54,32 @@ def nudged(rows: np.ndarray, series: np.ndarray, target: np.ndarray) -> np.ndarr
     if not len(used):
         return series.copy()
     among, current = correlation[used][:, used], correlation[-1][used]
-    before = np.linalg.solve(among + 1e-4 * np.eye(len(used)), current)
-    after = before + np.linalg.solve(among + _RIDGE * np.eye(len(used)), target[used] - current)
+    before = np.linalg.solve(among + _LEAST_RIDGE * np.eye(len(used)), current)
+    after = _feasible(among, target[used].astype(np.float64), _LEAST_RESIDUAL * target[-1])
     residual = max(1 - 2 * before @ current + before @ among @ before, 1e-6)
-    scale = np.sqrt(min(max((1 - after @ among @ after) / residual, 0.5), 2))
+    scale = np.sqrt(min(max(1 - after @ among @ after, 1e-6) / residual, 4))
     coefficients = np.zeros(len(rows))
     coefficients[used] = (after - scale * before) / sd[used]
     coefficients[-1] = scale / sd[-1]
     coefficients[-2] = -coefficients @ mean
     return combine(coefficients, rows) + 0 * series
+
+
+@kernel
+def _feasible(among: np.ndarray, target: np.ndarray, residual: float) -> np.ndarray:
+    """The coefficients that come closest to the target while leaving at least this residual variance.
+
+    The corrected terms are not correlated exactly as the observed ones, so the target may be out of reach.
+    Forcing it would amplify the differences between neighbours, and roughen a fine grid.
+    """
+    slack = 0.003
+    while True:
+        # A correlation gives way in proportion to its sampling variance, so the nearest cells hold.
+        ridge = _LEAST_RIDGE + slack * (1 - target**2) ** 2
+        coefficients = np.linalg.solve(among + np.diag(ridge), target)
+        if 1 - coefficients @ among @ coefficients >= residual or slack > 100:
+            return coefficients
+        slack *= 3
 
 
 @kernel

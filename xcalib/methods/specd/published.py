@@ -163,7 +163,8 @@ def _correct(
     """u = F(y | raw inputs, model), and then y* = Q(u | corrected inputs, observed)."""
     months = 12 // len(networks.weights)
     levels, result = np.full(len(raw), np.nan), np.full(len(raw), np.nan, np.float32)
-    for group, weights in enumerate(networks.weights):
+    for group in range(len(networks.weights)):
+        weights = networks.weights[group]
         columns = slice(timeline.month_edges[group * months], timeline.month_edges[(group + 1) * months])
         if not np.isnan(weights[0]):
             x = _scaled(raw[columns], networks.low[group], networks.span[group])

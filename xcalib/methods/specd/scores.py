@@ -9,8 +9,6 @@ from xcalib.numerics.compiling import kernel
 from xcalib.numerics.ranks import count_by_month, month_order, place, sorted_normal_scores
 from xcalib.numerics.timeline import Timeline
 
-_HARMONICS = 3
-_YEARS_PER_DEGREE = 40
 _NEVER_DRY = -9.0
 
 
@@ -36,37 +34,6 @@ def censoring(scores: np.ndarray, dry: Dry, month: np.ndarray) -> tuple[np.ndarr
         limit[t] = dry.limit[month[t]]
         is_dry[t] = scores[t] < (limit[t] + dry.score[month[t]]) / 2
     return is_dry, limit
-
-
-class Smoother:
-    """The seasonal cycle and slow trend of a series. They stay out of the correction of persistence."""
-
-    def __init__(self, timeline: Timeline) -> None:
-        date = timeline.date
-        span = max(np.ptp(date), 3.0)  # a short run's trend is weather
-        time = 2 * (date - date.mean()) / span
-        degree = min(1 + int(span // _YEARS_PER_DEGREE), 4)
-        waves = [wave(2 * np.pi * k * date) for k in range(1, _HARMONICS + 1) for wave in (np.sin, np.cos)]
-        drifting = [time * wave for wave in waves[:2]] if degree > 1 else []
-        basis = np.vstack([np.polynomial.legendre.legvander(time, degree).T, *waves, *drifting])
-        # The ridge keeps this well posed for a single season.
-        gram = basis @ basis.T + 1e-3 * len(date) * np.eye(len(basis))
-        self._basis, self._projection = basis, np.linalg.solve(gram, basis)
-        self._timeline = timeline
-
-    def __call__(self, series: np.ndarray) -> np.ndarray:
-        series = series.astype(np.float64)
-        if (missing := np.isnan(series)).all():
-            return np.zeros(len(series))
-        if missing.any():
-            month = self._timeline.month
-            totals, counts = (
-                np.bincount(month[~missing], weights, 12) for weights in (series[~missing], None)
-            )
-            means = np.where(counts, totals / np.maximum(counts, 1), totals.sum() / counts.sum())
-            series[missing] = means[month[missing]]
-        mean = series.mean()
-        return mean + (self._projection @ (series - mean)) @ self._basis
 
 
 def dry_share(series: np.ndarray, trace: float, timeline: Timeline) -> np.ndarray:
