@@ -1,8 +1,11 @@
 """The ``xcalib`` command. Its modules import heavy libraries only when a command runs."""
 
+import importlib
+import pkgutil
+
 import click
 
-from xcalib.cli import demo, fits, specd
+from xcalib.cli import fits
 from xcalib.cli.failures import Reporting
 
 
@@ -15,6 +18,9 @@ def main() -> None:
     """
 
 
-fits.fit.add_command(specd.fit_specd)
-for command in (specd.specd, fits.fit, fits.apply, demo.demo):
-    main.add_command(command)
+# A module joins the command line by listing its commands in COMMANDS, and those of `xcalib fit` in FITS.
+for _found in pkgutil.iter_modules(__path__):
+    _module = importlib.import_module(f"{__name__}.{_found.name}")
+    for _group, _name in ((main, "COMMANDS"), (fits.fit, "FITS")):
+        for _command in getattr(_module, _name, ()):
+            _group.add_command(_command)

@@ -61,3 +61,6 @@ def _store_inputs(jobs: dict[str, Job]) -> dict[str, xr.Dataset]:
 
 def _warming(past: xr.Dataset, future: xr.Dataset) -> float:
     return float(future["tas"].mean(dtype=float) - past["tas"].mean(dtype=float))
+
+
+COMMANDS = [demo]

@@ -30,3 +30,6 @@ def apply(job: Job, sim: str, saved: str) -> None:
         result = loaded.apply(run)
         start_workers()
         job.write(result)
+
+
+COMMANDS = [fit, apply]

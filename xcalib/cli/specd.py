@@ -45,3 +45,6 @@ def fit_specd(job: Job, **given: Any) -> None:
     """Fit SPECD and save the fit."""
     method = _take_method(given)
     verbs.fit_and_save(job, method, **given)
+
+
+COMMANDS, FITS = [specd], [fit_specd]
