@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import xarray as xr
 
 from xcalib.data.pairing import Variables
-from xcalib.errors import InputError
+from xcalib.methods.options import check_choice
 from xcalib.numerics.problems import Training, check_count, check_layers
 from xcalib.numerics.training import check_engine
 
@@ -88,12 +88,10 @@ class SPECD:
         return cls(**{**paper, **options, "form": "published"})
 
     def __post_init__(self) -> None:
-        for name, choices in (("group", tuple(GROUPS)), ("form", ("default", "published"))):
-            if getattr(self, name) not in choices:
-                raise InputError(f"{name} is {getattr(self, name)!r}. Choose from {', '.join(choices)}.")
+        check_choice("group", self.group, GROUPS)
+        check_choice("form", self.form, ("default", "published"))
         for name in ("lag", "keep_dependence_change"):
-            if getattr(self, name) not in (True, False):
-                raise InputError(f"{name} is {getattr(self, name)!r}. Give True or False.")
+            check_choice(name, getattr(self, name), (True, False))
         object.__setattr__(self, "hidden", check_layers(self.hidden))
         check_count("neighbors", self.neighbors, 0, _MOST_NEIGHBORS)
         check_count("splines", self.splines, 2)
