@@ -96,6 +96,12 @@ def map_quantiles(
     return _map_quantiles(sim, month_order(key, timeline), timeline, tables, scale, short)
 
 
+def at_rank(sim: np.ndarray, timeline: Timeline, table: np.ndarray) -> np.ndarray:
+    """A (12, NODES) table, read at the rank that each value has in its month and window of years."""
+    tables = Tables(table, np.zeros_like(table), np.zeros(12), np.zeros(12))
+    return _map_quantiles(0 * sim, month_order(sim, timeline), timeline, tables, Scale(False, 0.0, 0.0), 0)
+
+
 @kernel
 def _map_quantiles(
     sim: np.ndarray, order: np.ndarray, timeline: Timeline, tables: Tables, scale: Scale, short: int

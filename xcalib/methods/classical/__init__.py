@@ -1,0 +1,1 @@
+"""The classical methods, behind ``calib.adjust``."""

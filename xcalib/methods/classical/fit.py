@@ -1,0 +1,188 @@
+"""A fitted classical method: the graphs that train it and apply it, between xarray and the tasks."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from dask.task_spec import Task, TaskRef
+
+from xcalib.data.field import Field
+from xcalib.data.fits import Domain
+from xcalib.data.pairing import Variables
+from xcalib.data.space import Space
+from xcalib.data.training import read_training
+from xcalib.errors import InputError
+from xcalib.geometry.tiling import Tiling
+from xcalib.methods.classical import asynchronous, moments, quantiles, shifts, shuffles, tasks
+from xcalib.methods.classical.corrector import Corrector
+from xcalib.methods.classical.elevation import read_elevation
+from xcalib.methods.classical.method import Adjust
+from xcalib.methods.fitted import Fit
+from xcalib.methods.specd.tasks import flags as tile_flags
+from xcalib.methods.tiled import FLAG_ATTRIBUTES, NO_DATA, labelled_result
+from xcalib.parallel.parameters import Column, Parameters, Schema
+from xcalib.parallel.tiles import read_tiles, tiled_array
+from xcalib.parallel.workflow import Workflow, call, compute_here
+
+_CORRECTORS: dict[str, type[Corrector]] = {
+    "qdm": quantiles.QuantileDelta,
+    "eqm": quantiles.EmpiricalQuantiles,
+    "regression": asynchronous.Regression,
+    "cca": asynchronous.Canonical,
+    "moments": moments.Moments,
+    "shift": shifts.Shift,
+    "local_shift": shifts.LocalShift,
+    "schaake": shuffles.Schaake,
+    "mbcn": shuffles.MBCn,
+}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedAdjust(Fit):
+    """The result of `Adjust.fit`."""
+
+    _name = "adjust"
+
+    _tiling: Tiling
+    _blocks: Parameters
+    _space: Space
+
+    @classmethod
+    def _train(cls, method: Adjust, observed: Any, modelled: Any, variables: Variables) -> Self:
+        ref, hist = read_training(observed, modelled, variables=variables)
+        domain = Domain.of_training(ref, hist)
+        corrector = _corrector(method, domain)
+        _check_window(corrector, ref, hist)
+        # The tables of 365 groups are larger than the data.
+        tiling = Tiling(domain.grid, method.tile_size or (8 if method.window else 16))
+        inputs = [ref.values, hist.values]
+        if method.elevation is not None:
+            inputs.append(read_elevation(method.elevation, observed, modelled, hist))
+        ref_steps = int(np.isin(ref.time.month, domain.months).sum()) * ref.values.shape[1]
+        schema = _schema(corrector, tiling, ref_steps)
+        work, steps = _training_graph(corrector, schema, tiling, (ref.time, hist.time), inputs)
+        lazy = not all(isinstance(values, np.ndarray) for values in inputs)
+        return cls(method, domain, tiling, Parameters.of_steps(schema, work, steps, lazy), hist.space)
+
+    def apply(self, sim: Any) -> Any:
+        """Correct a run of the model. Members of an ensemble are corrected one by one."""
+        field = self._domain.read(sim)
+        values = _correction_graph(_corrector(self.method, self._domain), self._tiling, self._blocks, field)
+        history = f"xcalib: {', '.join(map(str, field.names))} corrected by {self.method.method}"
+        return labelled_result(field, values, field.is_lazy or self._blocks.place == "graph", history)
+
+    @property
+    def flags(self) -> xr.DataArray:
+        """For each variable and cell, why it was skipped or fell back, as CF flag masks. 0 is neither."""
+        tiling, names = self._tiling, self._domain.names
+        work = Workflow("adjust-flags", self._blocks.work.token)
+        work.follow(self._blocks.work)
+        shared = work.share("tiling", tiling)
+        tiles = [call(tile_flags, shared, tile, self._blocks.blocks[tile]) for tile in range(tiling.count)]
+        array = tiled_array(work, "flags", tiles, ((len(names),),), tiling, np.uint8)
+        flags = self._space.label(
+            array if self._blocks.place == "graph" else compute_here(array), ["variable"]
+        )
+        return flags.assign_coords(variable=list(names)).assign_attrs(FLAG_ATTRIBUTES).rename("flag")
+
+    def _arrays(self) -> xr.Dataset:
+        return self._blocks.to_dataset().assign_attrs(
+            tile_size=int(self._tiling.size),
+            ref_steps=self._blocks.schema.sizes["step"],
+            identity=self._blocks.identity,
+        )
+
+    @classmethod
+    def _restore(cls, options: Mapping[str, Any], domain: Domain, group: Any) -> Self:
+        method, tiling = Adjust(**options), Tiling(domain.grid, group.attrs["tile_size"])
+        schema = _schema(_corrector(method, domain), tiling, group.attrs["ref_steps"])
+        blocks = Parameters.of_store(schema, group, group.attrs["identity"])
+        return cls(method, domain, tiling, blocks, Space.of_grid(domain.grid))
+
+
+def _corrector(method: Adjust, domain: Domain) -> Corrector:
+    return _CORRECTORS[method.method](method, domain.presets, domain.frequency, domain.months)
+
+
+def _check_window(corrector: Corrector, ref: Field, hist: Field) -> None:
+    """Refuse moving groups that would leave days of the year without a correction in every cell."""
+    grouping = corrector.grouping
+    if grouping.name != "dayofyear":
+        return
+    if corrector.frequency != "day":
+        raise InputError(f"The data have one value per {corrector.frequency}. Use group='month'.")
+    days = [grouping.group_of(f.time)[np.isin(f.time.month, grouping.months)] for f in (ref, hist)]
+    around = (
+        np.unique(days[1])[:, None] + np.arange(grouping.window) - grouping.window // 2
+    ) % grouping.count
+    for role, field, own in zip(("ref", "hist"), (ref, hist), days, strict=True):
+        fewest = np.bincount(own, minlength=grouping.count)[around].sum(axis=1).min() * field.values.shape[1]
+        if fewest < corrector.least:
+            raise InputError(
+                f"A window of {grouping.window} days holds as few as {fewest} days of {role}, and needs "
+                f"{corrector.least}. Give a wider window or more years."
+            )
+
+
+def _schema(corrector: Corrector, tiling: Tiling, ref_steps: int) -> Schema:
+    columns, sizes = corrector.columns()
+    cells = {
+        "cell": Column(("slot",), "flat index in the grid", "int64", -1),
+        "flag": Column(("slot", "variable"), "why it was skipped or fell back", "uint8", NO_DATA),
+    }
+    shared = {"slot": tiling.capacity, "group": corrector.grouping.count, "variable": len(corrector.presets)}
+    return Schema(cells | columns, shared | {"step": ref_steps} | sizes)
+
+
+def _pooled(work: Workflow, label: str, corrector: TaskRef, passes: int, tiles: Sequence[TaskRef]) -> TaskRef:
+    """What all tiles have in common, after so many passes over them."""
+    pooled = work.share(f"start{label}", {})
+    for k in range(passes):
+        parts = [
+            work.task(f"part{label}_{k}", i, tasks.contribute, corrector, tile, pooled)
+            for i, tile in enumerate(tiles)
+        ]
+        pooled = work.step(f"pool{label}", k, tasks.pool, corrector, pooled, *parts)
+    return pooled
+
+
+def _training_graph(
+    corrector: Corrector, schema: Schema, tiling: Tiling, times: tuple[Any, Any], inputs: list[Any]
+) -> tuple[Workflow, list[TaskRef]]:
+    work = Workflow("adjust-fit", corrector, tiling, times, *inputs)
+    shared, shared_tiling = work.share("corrector", corrector), work.share("tiling", tiling)
+    shared_times, shared_schema = work.share("times", times), work.share("schema", schema)
+    tiles = [
+        work.step("fit", i, tasks.fit_tile, shared, shared_tiling, i, shared_times, *blocks)
+        for i, blocks in enumerate(zip(*(read_tiles(work, values, tiling) for values in inputs), strict=True))
+    ]
+    pooled = _pooled(work, "", shared, corrector.passes, tiles)
+    # Only the last tile waits for the check on all, so that the others can be corrected and let go.
+    cells = [work.task("first_cell", i, tasks.first_cell, tile) for i, tile in enumerate(tiles)]
+    return work, [
+        work.task("assemble", i, tasks.assemble, shared_schema, tile, pooled, *cells * (tile is tiles[-1]))
+        for i, tile in enumerate(tiles)
+    ]
+
+
+def _correction_graph(corrector: Corrector, tiling: Tiling, fitted: Parameters, sim: Field) -> Any:
+    work = Workflow("adjust-apply", fitted.work.token, sim.time, sim.values)
+    work.follow(fitted.work)
+    shared, time = work.share("corrector", corrector), work.share("time", sim.time)
+    layout = shared, work.share("schema", fitted.schema), work.share("tiling", tiling)
+
+    def correct_member(member: int) -> list[Task]:
+        blocks = read_tiles(work, sim.values[:, member : member + 1], tiling)
+        tiles = [(*layout, i, time, fitted.blocks[i], block) for i, block in enumerate(blocks)]
+        surveys = [
+            work.step(f"survey{member}", i, tasks.survey_tile, *tile)
+            for i, tile in enumerate(tiles if corrector.surveys_sim else ())
+        ]
+        pooled = _pooled(work, str(member), shared, corrector.passes if surveys else 0, surveys)
+        return [call(tasks.correct_tile, *tile, member, pooled) for tile in tiles]
+
+    variables, members, times = sim.values.shape[:3]
+    corrected = [task for member in range(members) for task in correct_member(member)]
+    return tiled_array(work, "adjust", corrected, ((variables,), (1,) * members, (times,)), tiling)
