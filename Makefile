@@ -52,4 +52,5 @@ $(BIN)/pip:
 
 .venv/.dev: pyproject.toml constraints.txt | $(BIN)/pip
 	$(INSTALL) --editable '.[dev]'
+	$(INSTALL) --upgrade --no-deps --target .venv/schemas dask-kubernetes==2026.3.0 check-jsonschema==0.40.0
 	@touch $@ .venv/.core

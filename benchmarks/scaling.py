@@ -1,10 +1,11 @@
 """Time and peak worker memory of SPECD from Zarr to Zarr, as cells and workers grow. Needs an idle machine.
 
 Thirty years of daily temperature and rain in each input, stored as whole maps. Workers have 1.5 GiB each.
-Usage: python benchmarks/scaling.py
+Usage: python benchmarks/scaling.py [FOLDER], where the inputs are kept for the next run
 """
 
 import resource
+import sys
 import tempfile
 import time
 from pathlib import Path
@@ -19,6 +20,8 @@ NAMES = ("ref", "hist", "sim")
 
 
 def store(folder, shape, years=30):
+    if (folder / NAMES[-1]).exists():
+        return folder
     for name, ds in zip(
         NAMES, synthetic_climate(shape=shape, train_years=years, future_years=years), strict=True
     ):
@@ -64,7 +67,8 @@ def measure(folder, workers):
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as root:
+    with tempfile.TemporaryDirectory() as temporary:
+        root = sys.argv[1] if sys.argv[1:] else temporary
         small, middle, large = (
             store(Path(root, str(y * x)), (y, x)) for y, x in ((25, 40), (64, 64), (100, 100))
         )

@@ -101,13 +101,13 @@ class Location:
                 ) from None
             yield found
 
-    def read(self) -> bytes | None:
-        """The content of this file, or None if there is no such file."""
+    def read(self, start: int | None = None, stop: int | None = None) -> bytes | None:
+        """The content of this file or a range of it, or None if there is no such file."""
         with (
             suppress(FileNotFoundError, NotADirectoryError, IsADirectoryError),
             self.filesystem() as (fs, path),
         ):
-            return fs.cat_file(path)
+            return fs.cat_file(path, start=start, end=stop)
         return None
 
     def write(self, content: bytes | memoryview) -> None:

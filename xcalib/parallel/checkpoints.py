@@ -12,7 +12,7 @@ from dask.task_spec import DataNode, Task
 
 from xcalib.data.locations import WORK_FOLDER, Location
 from xcalib.parallel.fingerprints import digest
-from xcalib.parallel.workflow import STEP_PREFIX, Record, Stored
+from xcalib.parallel.workflow import STEP_PREFIX, WORK_FOLDER_KEY, Record, Stored
 
 Graph = dict[Any, Any]
 
@@ -80,7 +80,8 @@ class Work:
         renamed = {
             key: (f"{key[0]}-{run}", key[1]) for key, step in handles.items() if step.file.name not in saved
         }
-        changes = {key: renamed.get(key) or DataNode(None, step) for key, step in handles.items()}
+        changes: Graph = {key: renamed.get(key) or DataNode(None, step) for key, step in handles.items()}
+        changes[WORK_FOLDER_KEY] = DataNode(None, self.steps)
         result = {}
         for key, node in graph.items():
             if key in handles and key not in renamed:

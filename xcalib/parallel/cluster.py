@@ -32,8 +32,7 @@ def join(address: str) -> Iterator[Callable[[], None]]:
 def start_local(workers: int | None, memory_limit: int | None) -> Iterator[Callable[[], None]]:
     """Make a cluster on loopback the active scheduler. Yields the function that starts its workers.
 
-    Graphs must be built with a client active, for Dask to rechunk peer to peer. A scheduler alone starts
-    at once, so refusals need not wait for the workers.
+    A scheduler alone starts at once, so refusals need not wait for the workers.
     """
     count = workers or max(min(CPU_COUNT, MEMORY_LIMIT // (memory_limit or _BYTES_PER_WORKER)), 1)
     limits = {f"distributed.nanny.pre-spawn-environ.{name}_NUM_THREADS": 1 for name in _THREAD_LIMITS}

@@ -9,20 +9,21 @@ from dask.task_spec import Task, TaskRef
 
 from xcalib.data.reordering import reorder
 from xcalib.geometry.tiling import Tiling
+from xcalib.parallel.staging import rechunked
 from xcalib.parallel.workflow import Workflow
 
 
 def read_tiles(work: Workflow, values: Any, tiling: Tiling) -> list[TaskRef]:
     """One block for each tile, with all variables, members and times.
 
-    On a distributed cluster Dask rechunks through the workers' disks, in bounded memory.
+    Only tasks of the workflow may use the blocks, since in a write they are `Stored`.
     """
     chunks = (*((size,) for size in values.shape[:3]), *tiling.chunks)
     if tiling.grid.is_stations:
         values = reorder(values, tiling.station_order, 3)
     if isinstance(values, np.ndarray):
         return work.read(da.from_array(values, chunks))
-    return work.read(values.rechunk(chunks))
+    return work.read(rechunked(values, chunks))
 
 
 def tiled_array(

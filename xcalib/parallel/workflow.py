@@ -15,6 +15,7 @@ from xcalib.parallel.threads import one_blas_thread
 
 Record = dict[str, np.ndarray]
 STEP_PREFIX = "xcalib_step_"
+WORK_FOLDER_KEY = "xcalib_work_folder"  # a write puts its folder here
 
 
 class Stored(ABC):

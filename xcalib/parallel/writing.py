@@ -29,6 +29,7 @@ from xcalib.parallel.progress import counting
 from xcalib.parallel.running import run
 from xcalib.parallel.skeleton import ROOT, Skeleton, lazy_arrays, storable
 from xcalib.parallel.sources import find_sources, require_apart
+from xcalib.parallel.staging import through_work_folder
 
 Compute = Callable[[da.Array], np.ndarray]
 
@@ -108,7 +109,7 @@ def _origins(ds: xr.Dataset) -> set[Location]:
 def _flat_graph(arrays: list[da.Array]) -> Graph:
     """All tasks, with blockwise layers fused but every step still a task of its own."""
     keys = [key for array in arrays for key in flatten(array.__dask_keys__())]
-    merged = HighLevelGraph.merge(*(array.dask for array in arrays))
+    merged = through_work_folder(HighLevelGraph.merge(*(array.dask for array in arrays)))
     return ensure_dict(optimize_blockwise(merged, keys=keys).cull(set(keys))) if keys else {}
 
 

@@ -1,0 +1,159 @@
+"""Rechunking from maps to tiles through the work folder of a write.
+
+Dask's own rechunking holds blocks and buffers until every map has been read, so its memory grows with the
+domain. Here each block of maps is cut into a file of pieces, and a tile reads its pieces when it is used.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise, product
+from typing import Any
+
+import dask.array as da
+import numpy as np
+from dask.array.rechunk import old_to_new
+from dask.base import tokenize
+from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
+from dask.task_spec import Alias, DataNode, Task, TaskRef
+
+from xcalib.data.locations import Location
+from xcalib.parallel.workflow import STEP_PREFIX, WORK_FOLDER_KEY, Record, Stored, call
+
+Chunks = tuple[tuple[int, ...], ...]
+Index = tuple[int, ...]
+_TIME = 2
+_MOST_PIECES = 20_000  # beyond this, two rounds of cutting make far fewer
+
+
+def rechunked(array: da.Array, chunks: Chunks) -> da.Array:
+    """Like `array.rechunk`, to blocks that hold all times. A write does it through its work folder."""
+    plain = array.rechunk(chunks)
+    if array.numblocks[_TIME] == 1 or plain.npartitions == 1:
+        return plain
+    name = f"xcalib_tiles-{tokenize(array.name, chunks)}"
+    layer = _Tiles({(name, *i): Alias((name, *i), (plain.name, *i)) for i in np.ndindex(*plain.numblocks)})
+    layer.route = name, array.name, _rounds(array.chunks, chunks)
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=[plain, array])
+    return da.Array(graph, name, chunks, meta=plain)
+
+
+class _Tiles(MaterializedLayer):
+    route: tuple[str, str, list[Chunks]]
+
+
+def through_work_folder(graph: HighLevelGraph) -> HighLevelGraph:
+    layers, dependencies = dict(graph.layers), dict(graph.dependencies)
+    for name, layer in graph.layers.items():
+        if isinstance(layer, _Tiles) and hasattr(layer, "route") and layer.route[1] in layers:
+            layers[name], dependencies[name] = MaterializedLayer(_tasks(*layer.route)), {layer.route[1]}
+    return HighLevelGraph(layers, dependencies)
+
+
+def _rounds(old: Chunks, new: Chunks) -> list[Chunks]:
+    """The chunks at each stage. In between, a block has some of the times and some of the tiles."""
+    if math.prod(max(len(a), len(b)) for a, b in zip(old, new, strict=True)) <= _MOST_PIECES:
+        return [old, new]
+    slabs = math.isqrt(len(old[_TIME]))
+    tiles = max(math.prod(map(len, new[_TIME + 1 :])) // math.prod(map(len, old[_TIME + 1 :])) // slabs, 1)
+    columns = min(tiles, len(new[-1]))
+    space = [_merged(sizes, tiles // columns) for sizes in new[_TIME + 1 : -1]] + [_merged(new[-1], columns)]
+    return [old, (*old[:_TIME], _merged(old[_TIME], slabs), *space), new]
+
+
+def _merged(sizes: tuple[int, ...], count: int) -> tuple[int, ...]:
+    return tuple(sum(sizes[start : start + count]) for start in range(0, len(sizes), count))
+
+
+def _tasks(name: str, source: str, rounds: list[Chunks]) -> dict[Any, Any]:
+    folder, tasks = TaskRef(WORK_FOLDER_KEY), {WORK_FOLDER_KEY: DataNode(WORK_FOLDER_KEY, None)}
+    for number, (old, new) in enumerate(pairwise(rounds)):
+        label = f"cut{number}-{name.rpartition('-')[2]}"
+        cutting, shared = _Cutting(label, old, new), (f"xcalib_{label}", 0)
+        tasks[shared], cuts = DataNode(shared, cutting), {}
+        for flat, index in enumerate(np.ndindex(*map(len, old))):
+            cut = call(_cut, TaskRef(shared), folder, index, TaskRef((source, *index)))
+            key = (STEP_PREFIX + label, flat)
+            tasks[key], cuts[index] = Task(key, cut.func, *cut.args), TaskRef(key)
+        source = name if new is rounds[-1] else f"xcalib_pieces_{label}"
+        for index in np.ndindex(*map(len, new)):
+            needed = (cuts[block] for block in cutting.sources(index))
+            tasks[source, *index] = Task((source, *index), _after, TaskRef(shared), folder, index, *needed)
+    return tasks
+
+
+@dataclass(frozen=True)
+class _Cutting:
+    """Each old block has one file, which holds its pieces one after another in C order."""
+
+    label: str
+    old: Chunks
+    new: Chunks
+
+    @cached_property
+    def _gathering(self) -> list[Any]:
+        """By axis and new chunk: the old chunks that it overlaps, each with the slice of it."""
+        return old_to_new(self.old, self.new)
+
+    @cached_property
+    def _scattering(self) -> list[Any]:
+        return old_to_new(self.new, self.old)
+
+    def sources(self, new: Index) -> list[Index]:
+        return list(
+            product(*([old for old, _ in axis[i]] for axis, i in zip(self._gathering, new, strict=True)))
+        )
+
+    def file(self, folder: Location, old: Index) -> Location:
+        return folder / f"{self.label}.{'.'.join(map(str, old))}"
+
+    def lengths(self, old: Index) -> list[np.ndarray]:
+        """Of an old block's pieces, along each axis."""
+        parts = (axis[i] for axis, i in zip(self._scattering, old, strict=True))
+        return [np.array([part.stop - part.start for _, part in axis]) for axis in parts]
+
+    def piece(self, old: Index, new: Index) -> tuple[int, int, tuple[slice, ...]]:
+        """Where a piece starts and stops in its file, in values, and where it goes in the new block."""
+        parts = [axis[i] for axis, i in zip(self._scattering, old, strict=True)]
+        place = tuple(i - axis[0][0] for axis, i in zip(parts, new, strict=True))
+        sizes = math.prod(np.ix_(*self.lengths(old)), start=np.ones((), np.int64))
+        start = int(sizes.ravel()[: np.ravel_multi_index(place, sizes.shape)].sum())
+        return (
+            start,
+            start + int(sizes[place]),
+            tuple(axis[i][1] for axis, i in zip(parts, place, strict=True)),
+        )
+
+
+def _cut(cutting: _Cutting, folder: Location, index: Index, block: np.ndarray) -> Record:
+    ends = [np.cumsum([0, *lengths]) for lengths in cutting.lengths(index)]
+    content, start = np.empty(block.size, "<f4"), 0
+    for region in product(*(map(slice, axis[:-1], axis[1:]) for axis in ends)):
+        piece = block[region]
+        content[start : start + piece.size].reshape(piece.shape)[...] = piece
+        start += piece.size
+    cutting.file(folder, index).write(content.data.cast("B"))
+    return {}
+
+
+@dataclass(frozen=True)
+class _Pieces(Stored):
+    cutting: _Cutting
+    folder: Location
+    index: Index
+
+    def load(self) -> Any:
+        cutting = self.cutting
+        block = np.empty([sizes[i] for sizes, i in zip(cutting.new, self.index, strict=True)], np.float32)
+        for old in cutting.sources(self.index):
+            start, stop, region = cutting.piece(old, self.index)
+            content = cutting.file(self.folder, old).read(4 * start, 4 * stop)
+            if content is None or len(content) != 4 * (stop - start):
+                raise OSError(f"{cutting.file(self.folder, old)} is damaged. Start again, with overwrite.")
+            block[region] = np.frombuffer(content, "<f4").reshape(block[region].shape)
+        return block
+
+
+def _after(cutting: _Cutting, folder: Location, index: Index, *cuts: Any) -> _Pieces:
+    """A handle on a new block, once the blocks that it comes from are cut."""
+    return _Pieces(cutting, folder, index)
