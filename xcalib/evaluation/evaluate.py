@@ -1,0 +1,122 @@
+"""``calib.evaluate``: every score of one run, as a Dataset."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcalib.data.pairing import Variables
+from xcalib.errors import InputError
+from xcalib.evaluation import catalog, change
+from xcalib.evaluation.periods import common_dates, common_rows, matching_rows, month_keys, take_times
+from xcalib.evaluation.places import Data, read_beside, read_spread, read_together
+from xcalib.evaluation.scoring import Scoring
+from xcalib.evaluation.settings import Settings
+from xcalib.methods.options import check_choice, make_method
+
+_CURVES = catalog.CELL_CURVES | catalog.CYCLES | catalog.SPATIAL_CURVES
+
+
+def evaluate(
+    obj: Data,
+    *,
+    ref: Data,
+    variables: Variables = None,
+    average: bool = False,
+    future: Data | None = None,
+    raw: Data | None = None,
+    raw_future: Data | None = None,
+    **options: Any,
+) -> xr.Dataset:
+    """Score a run against observations. docs/evaluation.md defines the scores and the options.
+
+    Examples
+    --------
+    >>> from xcalib.data.synthetic import synthetic_climate
+    >>> ref, _, _ = synthetic_climate(shape=(2, 3), train_years=3, future_years=1)
+    >>> scores = evaluate(ref.tas.copy(data=ref.tas + 2), ref=ref, group="year", average=True)
+    >>> round(scores.wasserstein.item(), 3)
+    2.0
+    """
+    check_choice("average", average, (True, False))
+    if raw is not None and raw_future is None:
+        raise InputError("raw serves the change signal here. Add future and raw_future, or drop it.")
+    scoring = score_run(obj, ref, variables, make_method(Settings, options))
+    signal = change.change_signal(scoring, raw, future, raw_future)
+    result = as_dataset(scoring, signal, average=average)
+    is_lazy = scoring.is_lazy or any(array.chunks for array in signal.values())
+    return result if is_lazy else scoring.computed(result)[0]
+
+
+def score_run(obj: Data, ref: Data, variables: Variables, settings: Settings) -> Scoring:
+    observed, run = read_together(obj, ref, variables)
+    if settings.paired:
+        theirs, mine = common_dates(ref, obj)
+    else:
+        theirs, mine = common_rows(observed.time, run.time, settings.period)
+    spread = read_spread(obj, run) if settings.paired else None
+    spread = None if spread is None else take_times(spread, mine)
+    return Scoring.build(settings, take_times(observed, theirs), take_times(run, mine), spread)
+
+
+def score_raw(raw: Data, obj: Data, ref: Data, scoring: Scoring) -> Scoring:
+    """Score the run before correction at the places and times at which `scoring` scores `obj`."""
+    settings, run = scoring.plan.settings, read_beside(raw, scoring.run, "raw")
+    if settings.paired:
+        observed, own = common_dates(ref, raw)
+        rows = own[matching_rows(observed, common_dates(ref, obj)[0], "raw")]
+    else:
+        rows = matching_rows(month_keys(run.time, "shared"), month_keys(scoring.run.time, "shared"), "raw")
+    return Scoring.build(settings, scoring.ref, take_times(run, rows), like=scoring.run)
+
+
+def as_dataset(scoring: Scoring, signal: Mapping[str, xr.DataArray], *, average: bool) -> xr.Dataset:
+    plan, arrays = scoring.plan, {}
+    for name in plan.applicable(catalog.SCORES):
+        arrays |= _score_arrays(scoring, name, mapped=name in catalog.CELL_SCORES and not average)
+    for name in plan.applicable(_CURVES):
+        arrays[name] = _described(scoring.overall(name), _CURVES[name].title, _CURVES[name].units)
+    for name, array in signal.items():
+        if average:
+            array = (abs(array) if name == "change_error" else array).mean(scoring.run.space.dims)
+        arrays[name] = array.assign_attrs(long_name=change.TITLES[name], comment="in change_units")
+    result = _arranged(arrays, scoring)
+    return result.assign_coords(change_units=("variable", change.units(plan.presets))) if signal else result
+
+
+def _score_arrays(scoring: Scoring, name: str, *, mapped: bool) -> dict[str, xr.DataArray]:
+    entry = catalog.SCORES[name]
+    value = scoring.map(name) if mapped else scoring.overall(name)[0]
+    title = f"mean absolute {entry.title}" if entry.low < 0 and not mapped else entry.title
+    arrays = {name: _described(value, title, entry.units)}
+    if scoring.plan.settings.bootstrap:
+        half = scoring.map(name, "half") if mapped else scoring.overall_half_width(name)
+        for ending, bound in (("low", value - half), ("high", value + half)):
+            bound = bound.clip(entry.low if mapped else 0, entry.high)
+            arrays[f"{name}_ci_{ending}"] = _described(bound, f"{title}: {ending} end of 95%", entry.units)
+    return arrays
+
+
+def _described(array: xr.DataArray, title: str, units: str) -> xr.DataArray:
+    """One array holds several variables, so only units that they all share can be an attribute."""
+    array = array.astype(np.float32)
+    if "{}" in units:
+        array.attrs = {"long_name": title, "comment": f"in {units.format('variable_units')}"}
+    else:
+        array.attrs = {"long_name": title, "units": units or "1"}
+    return array
+
+
+def _arranged(arrays: Mapping[str, xr.DataArray], scoring: Scoring) -> xr.Dataset:
+    group, arranged = scoring.plan.settings.group, {}
+    for name, array in arrays.items():
+        array = array.transpose("variable", "pair", "group", ..., missing_dims="ignore")
+        if "group" in array.dims:
+            array = array.isel(group=0, drop=True) if group == "year" else array.rename(group=group)
+        arranged[name] = array
+    units = [preset.units for preset in scoring.plan.presets]
+    result = xr.Dataset(arranged).assign_coords(variable_units=("variable", units))
+    if "distance" in result.dims:
+        result["distance"].attrs = {"long_name": "upper edge of the bin", "units": "km"}
+    return result

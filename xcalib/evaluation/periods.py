@@ -1,0 +1,80 @@
+"""Which time steps are scored, and how they fall into groups and blocks."""
+
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+
+from xcalib.data import axes
+from xcalib.data.calendars import TimeAxis
+from xcalib.data.field import Field
+from xcalib.errors import InputError
+
+SEASONS = ("DJF", "MAM", "JJA", "SON")
+
+
+def take_times(field: Field, rows: np.ndarray) -> Field:
+    """The field at these ascending rows."""
+    index = slice(rows[0], rows[-1] + 1) if rows[-1] - rows[0] + 1 == rows.size else rows
+    return replace(field, values=field.values[:, :, index], time=field.time.take(rows), source=None)
+
+
+def month_keys(time: TimeAxis, period: str) -> np.ndarray:
+    """What a step must share with one of the other side: its month, and in a shared period its year too."""
+    month = np.zeros(len(time), int) if time.frequency.endswith("year") else time.month.astype(int) - 1
+    return month + 12 * time.year if period == "shared" else month
+
+
+def common_rows(ref: TimeAxis, run: TimeAxis, period: str) -> tuple[np.ndarray, np.ndarray]:
+    theirs, mine = month_keys(ref, period), month_keys(run, period)
+    rows = np.flatnonzero(np.isin(theirs, mine)), np.flatnonzero(np.isin(mine, theirs))
+    if rows[0].size:
+        return rows
+    if period == "all":
+        raise InputError("sim and ref have no month of the year in common. Select the same season of both.")
+    raise InputError(
+        f"sim ({run.year[0]} to {run.year[-1]}) and ref ({ref.year[0]} to {ref.year[-1]}) share no months. "
+        "Score the run over the observed period, or compare different years with period='all'."
+    )
+
+
+def matching_rows(keys: np.ndarray, wanted: np.ndarray, role: str) -> np.ndarray:
+    """The rows whose key is wanted. None may be lacking, or before and after would not compare."""
+    if not np.isin(wanted, keys).all():
+        raise InputError(f"{role} lacks times at which sim is scored. Select the same period of both.")
+    return np.flatnonzero(np.isin(keys, wanted))
+
+
+def common_dates(ref: xr.Dataset | xr.DataArray, run: xr.Dataset | xr.DataArray) -> tuple[np.ndarray, ...]:
+    """The rows, in sorted time, of the dates that both have."""
+    (theirs, their_360), (mine, my_360) = _dates(ref, "ref"), _dates(run, "sim")
+    if their_360 != my_360:
+        raise InputError("The days of a 360-day calendar are not those of another. Drop paired=True.")
+    shared, *rows = np.intersect1d(theirs, mine, return_indices=True)
+    if not shared.size:
+        raise InputError("paired=True needs dates that sim and ref both have, and there are none. Drop it.")
+    return tuple(rows)
+
+
+def _dates(obj: xr.Dataset | xr.DataArray, role: str) -> tuple[np.ndarray, bool]:
+    """A number for each step, as fine as the frequency, and whether they are days of a 360-day year."""
+    ds = axes.as_dataset(obj, role)
+    time, order, _ = axes.read_timing(ds, role)[1]
+    months = month_keys(time, "shared").astype(np.int64)
+    if time.frequency.endswith(("month", "year")):
+        return months, False
+    stamps = xr.decode_cf(xr.Dataset({"stamps": ds.variables[axes.find_time(ds, role)].to_base_variable()}))
+    date = stamps["stamps"].compute(scheduler="synchronous")[order].dt.round("s").dt
+    minute = 0 if time.frequency.endswith("day") else 60 * date.hour.values + date.minute.values
+    return (32 * months + date.day.values) * 1440 + minute, date.calendar == "360_day"
+
+
+def group_of(time: TimeAxis, group: str) -> np.ndarray:
+    """Months from 1, seasons from 0, or 0 for the whole year. Yearly steps count as January."""
+    month = month_keys(time, "all") + 1
+    return {"month": month, "season": month % 12 // 3, "year": 0 * month}[group]
+
+
+def winter_years(time: TimeAxis) -> np.ndarray:
+    """Years that begin in December, so that no winter is cut. A last December stays with its own year."""
+    return np.minimum(time.year + (month_keys(time, "all") == 11), time.year[-1])

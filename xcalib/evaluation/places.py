@@ -1,0 +1,92 @@
+"""A run and the observations, in the same units and at the same places."""
+
+import re
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcalib.data import axes
+from xcalib.data.field import Field, read_field
+from xcalib.data.pairing import Variables, find_fitted
+from xcalib.data.presets import Preset
+from xcalib.data.remapping import remap
+from xcalib.data.space import read_space
+from xcalib.data.training import read_training
+from xcalib.data.variables import data_names
+from xcalib.errors import InputError
+
+Data = xr.Dataset | xr.DataArray
+SPREAD = ("sd", "lower", "upper", "probability")  # the endings of probabilistic output
+
+
+def read_together(run: Data, ref: Data, variables: Variables) -> tuple[Field, Field]:
+    """(ref, run) at the stations of `ref` if it has stations and the run a grid, else at the run's cells."""
+    run = without_spread(run)
+    at_stations = _has_area(run, "sim") and not _has_area(ref, "ref")
+    try:
+        observed, model = read_training(ref, run, variables=variables, remap_ref=not at_stations)
+    except InputError as error:  # the run is not being trained on
+        raise InputError(re.sub(r"\bhist\b", "sim", str(error))) from None
+    return observed, _onto(model, observed, "sim") if at_stations else model
+
+
+def read_beside(other: Data, run: Field, role: str) -> Field:
+    """Another run, with the variables of `run` and at its places."""
+    other = without_spread(other)
+    names = find_fitted(other, run.names, run.presets, role)
+    field = read_field(other, role=role, names=names, presets=run.presets)
+    if field.time.frequency != run.time.frequency:
+        raise InputError(
+            f"{role} has one value per {field.time.frequency} and sim one per {run.time.frequency}. "
+            "Resample the finer one."
+        )
+    return replace(_onto(field, run, role), names=run.names)
+
+
+def read_spread(obj: Data, run: Field) -> Field | None:
+    """The `SPREAD` of each variable in the place of members, NaN where absent. "sd" holds mean + sd."""
+    if not isinstance(obj, xr.Dataset) or not any(f"{n}_{end}" in obj for n in run.names for end in SPREAD):
+        return None
+    if run.values.shape[1] > 1:
+        return None  # the members are the distribution
+    absent = np.full_like(run.values[0, 0], np.nan)
+    rows = [
+        [_read_part(obj, name, preset, end, run) if f"{name}_{end}" in obj else absent for end in SPREAD]
+        for name, preset in zip(run.names, run.presets, strict=True)
+    ]
+    return replace(run, values=np.stack([np.stack(row) for row in rows]), source=None)
+
+
+def without_spread(obj: Data) -> Data:
+    if not isinstance(obj, xr.Dataset):
+        return obj
+    endings = (*SPREAD, "intensity")
+    return obj.drop_vars([f"{name}_{end}" for name in obj.data_vars for end in endings], errors="ignore")
+
+
+def _read_part(ds: xr.Dataset, name: Hashable, preset: Preset, ending: str, run: Field) -> Any:
+    mean, part = ds[name], ds[f"{name}_{ending}"]
+    # A standard deviation converts without the offset that temperatures have.
+    values = (mean + part if ending == "sd" else part).variable.copy(deep=False)
+    values.attrs, values.encoding = dict(mean.attrs), dict(mean.encoding)
+    unchecked = Preset(preset.name, preset.units)
+    if ending == "probability":
+        values.attrs["units"], unchecked = part.attrs.get("units", "1"), Preset(ending, "1")
+    field = read_field(ds.assign({name: values}), role=f"sim's {ending}", names=[name], presets=[unchecked])
+    return _onto(field, run, "sim").values[0, 0]
+
+
+def _onto(field: Field, target: Field, role: str) -> Field:
+    """A station gets the values of its own cell, since interpolation would narrow their distribution."""
+    how = "conservative" if target.grid.has_area else "nearest"
+    return remap(field, target, how, roles=(role, "the places that are scored"))
+
+
+def _has_area(obj: Data, role: str) -> bool:
+    ds = axes.as_dataset(obj, role)
+    time_dim = ds.variables[axes.find_time(ds, role)].dims[0]
+    names = data_names(ds, role)
+    return bool(names) and read_space(ds, ds.variables[names[0]], time_dim, role).grid.has_area
