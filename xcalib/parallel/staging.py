@@ -34,7 +34,8 @@ def rechunked(array: da.Array, chunks: Chunks) -> da.Array:
     name = f"xcalib_tiles-{tokenize(array.name, chunks)}"
     layer = _Tiles({(name, *i): Alias((name, *i), (plain.name, *i)) for i in np.ndindex(*plain.numblocks)})
     layer.route = name, array.name, _rounds(array.chunks, chunks)
-    graph = HighLevelGraph.from_collections(name, layer, dependencies=[plain, array])
+    routes: list[Any] = [plain, array]
+    graph = HighLevelGraph.from_collections(name, layer, dependencies=routes)
     return da.Array(graph, name, chunks, meta=plain)
 
 
@@ -66,7 +67,8 @@ def _merged(sizes: tuple[int, ...], count: int) -> tuple[int, ...]:
 
 
 def _tasks(name: str, source: str, rounds: list[Chunks]) -> dict[Any, Any]:
-    folder, tasks = TaskRef(WORK_FOLDER_KEY), {WORK_FOLDER_KEY: DataNode(WORK_FOLDER_KEY, None)}
+    folder = TaskRef(WORK_FOLDER_KEY)
+    tasks: dict[Any, Any] = {WORK_FOLDER_KEY: DataNode(WORK_FOLDER_KEY, None)}
     for number, (old, new) in enumerate(pairwise(rounds)):
         label = f"cut{number}-{name.rpartition('-')[2]}"
         cutting, shared = _Cutting(label, old, new), (f"xcalib_{label}", 0)
