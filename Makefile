@@ -1,5 +1,5 @@
-# make run                                     correct a synthetic data set, into output/demo
-# make run SIM=… REF=… [HIST=…] [OUT=…]        correct your own files
+# make run                                     correct a synthetic data set, and write output/demo/report.html
+# make run SIM=… REF=… [HIST=…] [OUT=…]        correct your own files, and write a report beside OUT
 # make test                                    run the tests
 # make lint                                    check style, types and layers
 # Each target first sets up .venv, with PYTHON (3.11 or later).
@@ -28,9 +28,21 @@ run:
 else
 run: .venv/.core
 	@[ -n "$$OUT" ] || mkdir -p output
-	@case "$$SIM" in -*) SIM="./$$SIM";; esac; \
-	$(BIN)/xcalib specd "$$SIM" --ref "$$REF" $(if $(HIST),--hist "$$HIST") \
-		-o "$${OUT:-output/corrected.zarr}" --scores
+	@set -e; out="$${OUT:-output/corrected.zarr}"; \
+	case "$$SIM" in -*) SIM="./$$SIM";; esac; \
+	case "$$HIST" in -*) HIST="./$$HIST";; esac; \
+	case "$$out" in -*) out="./$$out";; esac; \
+	stem="$${out%/}"; stem="$${stem%.zarr}"; stem="$${stem%.nc}"; \
+	if [ -z "$$HIST" ]; then \
+		$(BIN)/xcalib specd "$$SIM" --ref "$$REF" -o "$$out"; \
+		set -- "$$out" --raw "$$SIM"; \
+	else \
+		$(BIN)/xcalib fit specd --hist "$$HIST" --ref "$$REF" -o "$${stem}_fit.zarr" --resume; \
+		$(BIN)/xcalib apply "$$SIM" --fit "$${stem}_fit.zarr" -o "$$out"; \
+		$(BIN)/xcalib apply "$$HIST" --fit "$${stem}_fit.zarr" -o "$${stem}_hist.zarr" --resume; \
+		set -- "$${stem}_hist.zarr" --raw "$$HIST" --future "$$out" --raw-future "$$SIM" --fit "$${stem}_fit.zarr"; \
+	fi; \
+	$(BIN)/xcalib evaluate "$$@" --ref "$$REF" -o "$${stem}_report.html" --overwrite
 endif
 
 test: .venv/.dev

@@ -100,6 +100,8 @@ def test_an_existing_output_is_kept_unless_asked(starts, output):
         (["specd", "sim.nc", "http://127.0.0.1/a?sig=hush", *TRAINING, "-o", "out.zarr"], "extra argument"),
         (["fit", *TRAINING, "-o", "out.nc"], "Zarr"),
         (["apply", "sim.nc", "--fit", "ref.nc", "-o", "out.zarr"], "ref.nc"),
+        (["evaluate", "sim.nc", "--ref", "ref.nc", "-o", "out.html"], "share no months"),
+        (["evaluate", "hist.nc", "--ref", "ref.nc", "-o", "ref.nc", "--overwrite"], "End the name in .html"),
         (["demo", "-o", "sim.nc"], "is a file"),
     ],
 )
@@ -139,13 +141,36 @@ def test_scores_use_hist_when_no_years_are_shared_and_do_not_fit_again(starts, m
     assert len(table(past)) == 8 and table(past) == table(future)
 
 
+def test_evaluate_prints_the_scores_of_python_and_keeps_an_existing_report(starts):
+    command = [
+        "evaluate",
+        "hist.nc",
+        "--ref",
+        "ref.nc",
+        "--raw",
+        "ref.nc",
+        "--variable",
+        "tas",
+        "-o",
+        "a/r.html",
+    ]
+    printed = table(run(*command, "--group", "year", "--bootstrap", 0).stdout)
+    expected = HIST.calib.evaluate(ref=REF, group="year", average=True)["wasserstein"].sel(variable="tas")
+    assert printed["tas: Wasserstein distance (degC)"] == (0, pytest.approx(expected.item(), abs=1e-3))
+    assert len(printed) == 3 and "<h2>tas</h2>" in Path("a/r.html").read_text("utf-8")
+    assert "exists" in run(*command, status=2).stderr
+
+
 def test_the_demo_improves_held_out_scores_and_keeps_the_warming(starts, monkeypatch):
     monkeypatch.setattr(demo, "SHAPE", (3, 3))
+    monkeypatch.setattr("xcalib.evaluation.report._REPLICATES", 2)
     printed = run("demo").stdout
     scores = table(printed)
-    before, after = scores.pop("tas: mean warming (K)")
+    before, after = scores.pop("tas: mean change (degC)")
+    del scores["pr: mean change (%)"]
     assert before > 2 and after == pytest.approx(before, abs=0.1)
     assert len(scores) == 8 and all(after < before / 2 for before, after in scores.values())
+    assert "Cells that fell back" in Path("xcalib-demo/report.html").read_text("utf-8")
     assert "synthetic" in printed and "synthetic" in xr.open_zarr("xcalib-demo/future_corrected.zarr").source
 
 

@@ -2,6 +2,7 @@
 
 from itertools import combinations, groupby
 
+import dask
 import numpy as np
 import pytest
 import scores as peer
@@ -232,14 +233,14 @@ def test_the_change_signal_before_and_after():
 
 
 def test_lazy_scores_depend_on_neither_chunks_nor_tiles_nor_orientation(no_compute, monkeypatch):
-    options = {"bootstrap": 3, "sample_cells": 7, "future": FUTURE}
+    options = {"bootstrap": 3, "sample_cells": 7, "future": FUTURE, "raw": HIST, "raw_future": FUTURE}
     ref = REF.where(REF["lon"] > REF["lon"][1])
     expected = HIST.calib.evaluate(ref=ref, **options)
     monkeypatch.setattr(scoring, "_LARGEST_TILE", 2)
     with no_compute():
         lazy = HIST.isel(lat=slice(None, None, -1)).chunk(time=500, lon=3).calib.evaluate(ref=ref, **options)
     assert all(array.chunks for array in lazy.values()) and not expected.chunks
-    xr.testing.assert_allclose(lazy.compute().sortby("lat"), expected, atol=1e-6)
+    xr.testing.assert_allclose(dask.compute(lazy)[0].sortby("lat"), expected, atol=1e-6)
 
 
 def test_averages_are_of_absolute_errors_and_months_can_be_groups():

@@ -7,8 +7,8 @@ import xarray as xr
 
 import xcalib
 from xcalib.cli import options
+from xcalib.cli.evaluate import publish
 from xcalib.cli.job import Job
-from xcalib.cli.tables import print_scores
 
 SHAPE, YEARS = (8, 10), 15  # as many years are fitted, held out and in the future
 _INPUTS = ("ref", "hist", "held_out_ref", "held_out", "future")
@@ -16,10 +16,10 @@ _OUTPUTS = ("fit", "held_out_corrected", "future_corrected")
 
 
 @click.command()
-@options.job("The folder for the stores.", default="xcalib-demo", show_default=True)
+@options.job("The folder for the stores and the report.", default="xcalib-demo", show_default=True)
 def demo(job: Job) -> None:
-    """Correct a synthetic climate, from Zarr to Zarr, and print scores."""
-    from xcalib.evaluation.summary import summarize
+    """Correct a synthetic climate, from Zarr to Zarr, and write a report."""
+    from xcalib.evaluation import report
 
     folder = job.location
     if folder.is_file():
@@ -27,6 +27,8 @@ def demo(job: Job) -> None:
     jobs = {name: replace(job, output=(folder / f"{name}.zarr").url) for name in (*_INPUTS, *_OUTPUTS)}
     for each in jobs.values():
         each.check_output()
+    page = replace(job, output=(folder / "report.html").url)
+    report.require_free(page.location, job.overwrite or job.resume)
     click.echo("The data is synthetic: seeded random numbers that describe no real place or model.")
     data = _store_inputs(jobs)
     with job.cluster() as start_workers:
@@ -37,10 +39,15 @@ def demo(job: Job) -> None:
             output = jobs[f"{name}_corrected"]
             output.write(fit.apply(data[name]))
             data[f"{name}_corrected"] = job.open(output.output)
-        scores = summarize(data["held_out"], data["held_out_corrected"], data["held_out_ref"])
-        before, after = (_warming(data[f"held_out{end}"], data[f"future{end}"]) for end in ("", "_corrected"))
-    print_scores(f"Errors on {YEARS} held-out synthetic years (lower is better)", scores)
-    print_scores("Climate change signal (should stay as it is)", [("tas: mean warming (K)", before, after)])
+        findings = report.prepare(
+            data["held_out_corrected"],
+            ref=data["held_out_ref"],
+            raw=data["held_out"],
+            future=data["future_corrected"],
+            raw_future=data["future"],
+            fit=fit,
+        )()
+    publish(page, findings, f"Errors on {YEARS} held-out synthetic years (lower is better)")
 
 
 def _store_inputs(jobs: dict[str, Job]) -> dict[str, xr.Dataset]:
@@ -57,10 +64,6 @@ def _store_inputs(jobs: dict[str, Job]) -> dict[str, xr.Dataset]:
         write(ds, job.output, overwrite=job.overwrite, resume=job.resume, storage_options=job.storage_options)
         opened[name] = job.open(job.output)
     return opened
-
-
-def _warming(past: xr.Dataset, future: xr.Dataset) -> float:
-    return float(future["tas"].mean(dtype=float) - past["tas"].mean(dtype=float))
 
 
 COMMANDS = [demo]

@@ -7,7 +7,7 @@ import click
 import xarray as xr
 
 from xcalib.cli.job import Job
-from xcalib.cli.tables import print_scores
+from xcalib.cli.tables import print_verdict
 from xcalib.errors import InputError
 
 Names = dict[str, str | None]
@@ -55,6 +55,15 @@ def _selected(hist: Any, ref: xr.Dataset, names: Names) -> tuple[xr.Dataset, dic
     return hist, pair(hist, ref, pairs)
 
 
+def scored_variables(run: xr.Dataset, ref: xr.Dataset, names: Names) -> tuple[xr.Dataset, dict[str, str]]:
+    """Like `_selected`, but the variables that state uncertainty stay with the run."""
+    from xcalib.evaluation.places import without_spread
+
+    plain = without_spread(run)
+    kept, pairs = _selected(plain, ref, names)
+    return run.drop_vars([name for name in plain if name not in kept]), pairs
+
+
 def _score(
     job: Job,
     fit: Any,
@@ -64,23 +73,31 @@ def _score(
     pairs: dict[str, str],
     compute: Callable[[Any], Any],
 ) -> None:
-    from xcalib.data.training import default_hist
     from xcalib.data.variables import data_names
-    from xcalib.evaluation.summary import summarize
+    from xcalib.evaluation.evaluate import score_raw, score_run
+    from xcalib.evaluation.settings import Settings
+    from xcalib.evaluation.verdict import judge, tabulate_runs
 
-    try:
-        raw = default_hist(sim, ref)
-    except InputError:
+    if _share_years(sim, ref):
+        title, raw, corrected = "SIM, in the years of OBS", sim, job.open(job.output)
+    else:
         click.echo("SIM shares no years with OBS, so HIST is corrected and scored instead.")
         title, raw, corrected = "HIST", hist, fit.apply(hist)
-    else:
-        title, corrected, ref = (
-            "SIM, in the years of OBS",
-            default_hist(job.open(job.output), ref),
-            default_hist(ref, raw),
-        )
     known = {name: other for name, other in pairs.items() if name in raw}
     if len(known) == len(pairs):  # or else sim names its variables differently, and they are paired afresh
-        raw = raw.drop_vars([name for name in data_names(raw, "sim") if name not in pairs])
-    scores = summarize(raw, corrected, ref, variables=known, compute=compute)
-    print_scores(f"Errors of {title} (in-sample: the fit has seen OBS)", scores)
+        corrected = corrected.drop_vars([name for name in data_names(raw, "sim") if name not in pairs])
+    period = "shared" if _share_years(raw, ref) else "all"
+    after = score_run(corrected, ref, known, Settings(period=period))
+    runs = [after, score_raw(raw, corrected, ref, after)]
+    verdict = judge(runs, compute(tabulate_runs(runs)))
+    print_verdict(f"Errors of {title} (in-sample: the fit has seen OBS)", verdict)
+
+
+def _share_years(run: xr.Dataset, ref: xr.Dataset) -> bool:
+    from xcalib.data.training import default_hist
+
+    try:
+        default_hist(run, ref)
+    except InputError:
+        return False
+    return True

@@ -41,7 +41,7 @@ CELL_SCORES = {
 }
 SPATIAL_SCORES = {
     "spatial_correlation_error": Entry("error of the spatial correlation", "", needs="space"),
-    "semivariogram_error": Entry("error of the semivariogram", "({})²", needs="space"),
+    "semivariogram_error": Entry("error of the semivariogram", "{}, squared", needs="space"),
     "exceedance_auc": Entry("AUC of where extremes occur", "", needs="space", high=1.0, best=1.0),
 }
 SCORES = CELL_SCORES | SPATIAL_SCORES
@@ -58,5 +58,5 @@ CELL_CURVES = _and_observed(
 CYCLES = _and_observed(annual_cycle=Entry("monthly mean, averaged over cells", "{}", ("variable", "month")))
 SPATIAL_CURVES = _and_observed(
     correlogram=Entry("correlation between cells", "", ("variable", "distance"), "space"),
-    semivariogram=Entry("semivariogram", "({})²", ("variable", "distance"), "space"),
+    semivariogram=Entry("semivariogram", "{}, squared", ("variable", "distance"), "space"),
 ) | {"pair_distance": Entry("mean distance of the pairs", "km", ("variable", "distance"), "space")}

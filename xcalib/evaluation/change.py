@@ -36,12 +36,14 @@ def change_signal(
     run = scoring.run
     after = _change(scoring, run, read_beside(future, run, "future"))
     if raw is None or raw_future is None:
-        return {"change": after}
+        return {"change": after.astype(np.float32)}
     past = read_beside(raw, run, "raw")
     rows = matching_rows(month_keys(past.time, "shared"), month_keys(run.time, "shared"), "raw")
     before = _change(scoring, take_times(past, rows), read_beside(raw_future, run, "raw_future"))
     error = after - before
-    return {"change": after, "raw_change": before.where(error.notnull()), "change_error": error}
+    maps = {"change": after, "raw_change": before.where(error.notnull()), "change_error": error}
+    # Cast last: dask.compute of a Dataset loses a variable that it can fuse into another one.
+    return {name: array.astype(np.float32) for name, array in maps.items()}
 
 
 def _change(scoring: Scoring, past: Field, future: Field) -> xr.DataArray:
@@ -51,7 +53,7 @@ def _change(scoring: Scoring, past: Field, future: Field) -> xr.DataArray:
     rows = common_rows(past.time, future.time, "all")
     then, later = (_means(scoring, field) for field in map(take_times, (past, future), rows))
     relative = xr.DataArray([preset.relative for preset in past.presets], dims="variable")
-    return xr.where(relative, 100 * (later / then.where(then > 0) - 1), later - then).astype(np.float32)
+    return xr.where(relative, 100 * (later / then.where(then > 0) - 1), later - then)
 
 
 def _means(scoring: Scoring, field: Field) -> xr.DataArray:

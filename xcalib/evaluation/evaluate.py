@@ -72,7 +72,8 @@ def score_raw(raw: Data, obj: Data, ref: Data, scoring: Scoring) -> Scoring:
 
 
 def as_dataset(scoring: Scoring, signal: Mapping[str, xr.DataArray], *, average: bool) -> xr.Dataset:
-    plan, arrays = scoring.plan, {}
+    plan = scoring.plan
+    arrays: dict[str, xr.DataArray] = {}
     for name in plan.applicable(catalog.SCORES):
         arrays |= _score_arrays(scoring, name, mapped=name in catalog.CELL_SCORES and not average)
     for name in plan.applicable(_CURVES):

@@ -8,7 +8,6 @@ from scipy import special
 from xcalib.evaluation.dependence import indicator
 from xcalib.evaluation.marginal import quantiles
 from xcalib.evaluation.series import mean, ratio
-from xcalib.evaluation.spatial import auc
 
 _HIGH = 0.95  # the event of a variable without dry steps is to exceed this observed quantile
 
@@ -54,6 +53,17 @@ def paired_scores(found: Losses) -> dict[str, np.ndarray]:
         "auc": auc(found.probability, found.event),
         "coverage": mean(found.covered),
     }
+
+
+def auc(score: np.ndarray, event: np.ndarray) -> np.ndarray:
+    """The area under the ROC curve along the last axis, from the Mann–Whitney statistic."""
+    from scipy.stats import rankdata
+
+    valid = ~np.isnan(score + event)
+    ranks = rankdata(np.where(valid, score, np.inf), axis=-1)
+    happened = valid & (event == 1)
+    hits = happened.sum(axis=-1)
+    return ratio(ranks.sum(axis=-1, where=happened) - hits * (hits + 1) / 2, hits * (valid.sum(-1) - hits))
 
 
 def ensemble_crps(ordered: np.ndarray, y: np.ndarray) -> np.ndarray:

@@ -78,7 +78,7 @@ def replicates(plan: Plan, group: int, ref: Series, run: Series) -> Iterator[tup
     yield sides[0], sides[1]
     labels = [block[side.row] for block, side in zip(plan.blocks(), sides, strict=True)]
     columns = [[np.flatnonzero(label == block) for block in np.unique(label)] for label in labels]
-    in_step = np.array_equal(*map(np.unique, labels))  # then both sides draw the same years
+    in_step = set(labels[0]) == set(labels[1])  # then both sides draw the same years
     for replicate in range(settings.bootstrap):
         drawn = []
         for index, (side, blocks) in enumerate(zip(sides, columns, strict=True)):

@@ -34,7 +34,7 @@ class Settings:
         check_count("sample_cells", self.sample_cells, 2, _MOST_CELLS)
         check_count("seed", self.seed, 0)
         if self.bootstrap == 1:
-            raise InputError("One replicate gives no interval. Use bootstrap=0 for none, or 30 or more.")
+            raise InputError("One replicate gives no interval. Use bootstrap=0 for none, or 20 or more.")
         if self.paired and self.period == "all":
             raise InputError("paired=True scores the dates that both have. Drop it, or period='all'.")
         if not (isinstance(self.wet_threshold, Real) and 0 <= self.wet_threshold < np.inf):

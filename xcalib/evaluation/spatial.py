@@ -87,18 +87,7 @@ def exceedance_auc(run: np.ndarray, ref: np.ndarray) -> np.ndarray:
     threshold = np.quantile(ref[observed], _EXTREME)
     frequency = ratio((run > threshold).sum(axis=1), (~np.isnan(run)).sum(axis=1))
     steps = np.flatnonzero((ref > threshold).any(axis=0))
-    events = np.where(observed[:, steps], ref[:, steps] > threshold, np.nan).T
-    return mean(auc(np.broadcast_to(frequency, events.shape), events))
-
-
-def auc(score: np.ndarray, event: np.ndarray) -> np.ndarray:
-    """The area under the ROC curve along the last axis, from the Mann–Whitney statistic."""
-    from scipy.stats import rankdata
-
-    valid = ~np.isnan(score + event)
-    if not valid.size:
-        return np.full(valid.shape[:-1], np.nan)
-    ranks = rankdata(np.where(valid, score, np.inf), axis=-1)
-    happened = valid & (event == 1)
-    hits = happened.sum(axis=-1)
-    return ratio(ranks.sum(axis=-1, where=happened) - hits * (hits + 1) / 2, hits * (valid.sum(-1) - hits))
+    known = ~np.isnan(frequency)[:, None]
+    extreme, ordinary = known & (ref[:, steps] > threshold), known & (ref[:, steps] <= threshold)
+    wins = (frequency[:, None] > frequency) + 0.5 * (frequency[:, None] == frequency)
+    return mean(ratio((extreme * (wins @ ordinary)).sum(axis=0), extreme.sum(axis=0) * ordinary.sum(axis=0)))

@@ -61,7 +61,8 @@ def _score_group(
 ) -> Record:
     rows = np.flatnonzero(group_of(plan.times[0], plan.settings.group) == group)
     found = _losses(plan, rows, observed, model, spread) if plan.settings.paired else None
-    record, scored = {}, []
+    record: Record = {}
+    scored: list[Record] = []
     for ref, run in replicates(plan, group, *sides):
         ordered = np.sort(ref.values), np.sort(run.values)
         if not scored:

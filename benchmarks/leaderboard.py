@@ -1,0 +1,108 @@
+"""Every method, cross-validated on real pairs of model output and observations. Prints Markdown.
+
+python benchmarks/leaderboard.py DATA
+python benchmarks/leaderboard.py DATA --keep scores.csv --methods qdm   # redo one, and reuse the others
+"""
+
+import argparse
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+import xcalib
+from xcalib.evaluation.compare import METHODS, NOISE, RAW
+
+# Title: folder, observations, model.
+CASES = {
+    "Iberia, winter, regional model": ("iberia_djf", "obs_eobs_0p5", "rcm_racmo22e_historical"),
+    "Iberia, winter, global model": ("iberia_djf", "obs_eobs_0p5", "gcm_cnrm-cm5_historical"),
+    "Iberia, all year, reanalysis": ("iberia_allyear", "obs_eobs_0p5", "reanalysis_ncep_2p5"),
+    "Colorado, regional model": ("colorado_narccap", "obs_maurer", "rcm_historical"),
+    "US Midwest, monthly, global model": ("us_midwest_monthly", "obs_prism", "gcm"),
+}
+COLUMNS = {
+    "W T": "tas wasserstein",
+    "W P": "pr wasserstein",
+    "Q95 P": "pr quantile_error_0.95",
+    "Dry": "pr dry_share_error",
+    "Space T": "tas spatial_correlation_error",
+    "Space P": "pr spatial_correlation_error",
+    "Lag T": "tas autocorrelation_error_1",
+    "Lag P": "pr autocorrelation_error_1",
+    "T–P": "tas and pr cross_correlation_error",
+}
+TEMPERATURE_ONLY = {"moments"}  # it refuses precipitation
+SLOW, MOST_CELLS_IF_SLOW = {"specd_published"}, 100
+
+
+def load(data: Path, folder: str, *names: str) -> tuple[xr.Dataset, xr.Dataset]:
+    ref, hist = (xr.load_dataset(data / folder / f"{name}.nc", decode_coords="all") for name in names)
+    if "tasmin" in ref:  # the reanalysis has only the daily mean
+        ref["tas"] = ((ref["tasmax"] + ref["tasmin"]) / 2).drop_attrs(deep=False).assign_attrs(units="degC")
+    if "far_match" in ref:  # lakes and Canada, where the nearest observation is far away
+        ref = ref.where(ref["far_match"] == 0)
+    return tuple((ds if "tas" in ds else ds.rename(tasmax="tas"))[["tas", "pr"]] for ds in (ref, hist))
+
+
+def score(ref: xr.Dataset, hist: xr.Dataset, methods: list[str]) -> pd.DataFrame:
+    if hist["tas"].isel(time=0).size > MOST_CELLS_IF_SLOW:
+        methods = [name for name in methods if name not in SLOW]
+    table = pd.DataFrame()
+    for variables in (["tas", "pr"], ["tas"]):
+        if chosen := [name for name in methods if (name in TEMPERATURE_ONLY) == (variables == ["tas"])]:
+            found = xcalib.compare(chosen, ref=ref, hist=hist, variables=variables)
+            table = table.combine_first(found.set_axis([" ".join(column) for column in found], axis=1))
+    return table
+
+
+def markdown(table: pd.DataFrame, digits: int) -> str:
+    """The best method of each column is bold."""
+    table = table.reindex([name for name in (RAW, *METHODS, NOISE) if name in table.index]).round(digits)
+    best = table.drop([RAW, NOISE], errors="ignore").min()
+    lines = [["Method", *table.columns], ["---", *["--:"] * table.shape[1]]]
+    for name, row in table.iterrows():
+        marks = np.where((row == best) & (name in METHODS), "**", "")
+        texts = ["–" if np.isnan(value) else f"{value:.{digits}f}" for value in row]
+        cells = [mark + text + mark for mark, text in zip(marks, texts, strict=True)]
+        lines.append([f"`{name}`" if name in METHODS else name, *cells])
+    return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def summary(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """Errors over the sampling noise, as geometric means over the pairs, for methods that ran on all."""
+    ratios = [np.log(table / table.loc[NOISE]).drop(NOISE) for table in tables]
+    return np.exp(sum(ratios) / len(ratios)).dropna(how="all")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("data", type=Path, help="the folder that holds the folders of CASES")
+    parser.add_argument("--methods", nargs="*", choices=list(METHODS), default=list(METHODS))
+    parser.add_argument("--keep", type=Path, help="a CSV file of all scores, which is read and updated")
+    args = parser.parse_args()
+    kept = pd.read_csv(args.keep, index_col=[0, 1]) if args.keep and args.keep.exists() else None
+    tables = {}
+    for title, files in CASES.items():
+        start = time.process_time()
+        tables[title] = score(*load(args.data, *files), args.methods)
+        print(f"{title}: {time.process_time() - start:.0f} s of CPU", file=sys.stderr)
+        if kept is not None and title in kept.index:
+            tables[title] = tables[title].combine_first(kept.loc[title])
+    if args.keep:
+        pd.concat(tables).to_csv(args.keep)
+    shown = {
+        t: table.reindex(columns=COLUMNS.values()).set_axis(list(COLUMNS), axis=1)
+        for t, table in tables.items()
+    }
+    daily = [table for title, table in shown.items() if "monthly" not in title]
+    print(f"## All daily pairs\n\n{markdown(summary(daily), 2)}")
+    for title, table in shown.items():
+        print(f"\n## {title}\n\n{markdown(table, 3)}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,190 @@
+"""The plots of the report. Each returns a matplotlib Figure, which pyplot knows nothing of.
+
+`scores` is the result of ``calib.evaluate``, and `before` that of the uncorrected run.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.colors import ListedColormap
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from xcalib.errors import InputError
+from xcalib.evaluation.catalog import CELL_SCORES
+from xcalib.evaluation.maps import draw_map
+from xcalib.evaluation.periods import SEASONS
+from xcalib.methods.options import check_choice
+
+__all__ = ["annual_cycle", "bias_maps", "change_maps", "correlation_by_distance", "fallbacks", "quantiles"]
+
+_LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # for labels that hold users' text
+_OBSERVED: dict[str, Any] = {"color": "black", "linewidth": 1.2, "label": "Observed", "zorder": 3}
+_COLOURS = {"Before": "#D55E00", "After": "#0072B2", "Run": "#0072B2"}
+_FLAG_COLOURS = ("#56B4E9", "#E69F00", "#CC79A7", "#009E73", "#D55E00", "#0072B2", "#F0E442", "#000000")
+_MAPPABLE = [name for name, entry in CELL_SCORES.items() if entry.dims == ("variable",)]
+
+
+def bias_maps(
+    scores: xr.Dataset, variable: str, *, before: xr.Dataset | None = None, score: str = "mean_error"
+) -> Figure:
+    """Maps of one score for each season, on one colour scale."""
+    check_choice("score", score, _MAPPABLE)
+    entry, units = CELL_SCORES[score], _units(scores, variable)
+    arrays = {label: _select(ds, score, variable) for label, ds in _runs(scores, before).items()}
+    label = _with_units(f"{variable}: {entry.title}", entry.units.format(units))
+    # Red is warm, and brown is dry.
+    colours = "BrBG_r" if score.startswith("dry") else "BrBG" if units == "mm/day" else "RdBu_r"
+    return _map_panels(arrays, label, colours if entry.low < 0 else None)
+
+
+def change_maps(scores: xr.Dataset, variable: str) -> Figure:
+    """Maps of the change signal before and after correction, from ``evaluate(future=...)``."""
+    after, units = _select(scores, "change", variable), _units(scores, variable)
+    arrays = {"Run": after}
+    if "raw_change" in scores:
+        arrays = {"Before": _select(scores, "raw_change", variable), "After": after}
+    label = _with_units(f"{variable}: change of the mean", _select(scores, "change_units", variable).item())
+    return _map_panels(arrays, label, "BrBG" if units == "mm/day" else "RdBu_r")
+
+
+def quantiles(scores: xr.Dataset, variable: str, *, before: xr.Dataset | None = None) -> Figure:
+    """The run's quantiles, from 0.001 to 0.999, against the observed ones. Both are means over cells."""
+    units = _units(scores, variable)
+    figure, panels = _curve_panels(scores, before, variable, "quantile_curve_ref", "quantile_curve")
+    for ax in panels.values():
+        start = ax.get_xlim()[0]
+        ax.axline((start, start), slope=1, **_OBSERVED)
+    return _finish(
+        figure, _with_units(f"Observed {variable}", units), _with_units(f"Model {variable}", units)
+    )
+
+
+def correlation_by_distance(scores: xr.Dataset, variable: str, *, before: xr.Dataset | None = None) -> Figure:
+    """The correlation of anomalies between pairs of cells, against their distance."""
+    figure, panels = _curve_panels(scores, before, variable, "pair_distance", "correlogram")
+    distance, observed = (
+        _by_season(_select(scores, n, variable)) for n in ("pair_distance", "correlogram_ref")
+    )
+    for season, ax in panels.items():
+        _line(ax, distance[season], observed[season], **_OBSERVED)
+    return _finish(figure, "Distance (km)", f"Correlation of {variable}")
+
+
+def annual_cycle(scores: xr.Dataset, variable: str, *, before: xr.Dataset | None = None) -> Figure:
+    """Monthly means, averaged over cells."""
+    figure, months = Figure((7, 3.3), layout="constrained"), np.arange(1, 13)
+    ax = figure.subplots()
+    for label, ds in _runs(scores, before).items():
+        values = _select(ds, "annual_cycle", variable).reindex(month=months)
+        ax.plot(months, values, "o-", color=_COLOURS[label], label=label, markersize=5)
+    ax.plot(months, _select(scores, "annual_cycle_ref", variable).reindex(month=months), ".-", **_OBSERVED)
+    ax.set_xticks(months, list("JFMAMJJASOND"))
+    return _finish(figure, "Month", _with_units(variable, _units(scores, variable)))
+
+
+def fallbacks(flags: xr.DataArray) -> Figure:
+    """Maps of the cells that a fit skipped or in which it fell back, from ``fit.flags``."""
+    if not {"flag_masks", "flag_meanings"} <= set(getattr(flags, "attrs", ())):
+        raise InputError("These are not the flags of a fit. Pass fit.flags.")
+    flags = flags.compute()
+    masks = flags.attrs["flag_masks"]
+    meanings = ["fitted as usual", *(m.replace("_", " ") for m in flags.attrs["flag_meanings"].split())]
+    kind = xr.zeros_like(flags, dtype=int)
+    for index, mask in reversed(list(enumerate(masks, 1))):  # a cell shows its first flag
+        kind = kind.where(flags & int(mask) == 0, index)
+    colours = ListedColormap(["white", *_FLAG_COLOURS[: len(masks)]])
+    names = flags["variable"].values
+    figure = Figure((max(3.2 * len(names), 7), 3.6), layout="constrained")
+    for index, ax in enumerate(figure.subplots(1, len(names), squeeze=False)[0]):
+        draw_map(ax, kind.isel(variable=index), cmap=colours, vmin=-0.5, vmax=len(masks) + 0.5)
+        ax.set_title(str(names[index]), **_LITERAL)
+    keys = [Patch(facecolor=colours(i), edgecolor="0.3", label=text) for i, text in enumerate(meanings)]
+    figure.legend(handles=keys, loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def _runs(scores: xr.Dataset, before: xr.Dataset | None) -> dict[str, xr.Dataset]:
+    return {"Run": scores} if before is None else {"Before": before, "After": scores}
+
+
+def _select(scores: xr.Dataset, name: str, variable: str) -> xr.DataArray:
+    if not isinstance(scores, xr.Dataset) or name not in scores:
+        raise InputError(f"These scores have no {name!r}. Pass a result of calib.evaluate that has it.")
+    check_choice("variable", variable, scores["variable"].values.tolist())
+    return scores[name].sel(variable=variable).compute()
+
+
+def _units(scores: xr.Dataset, variable: str) -> str:
+    return _select(scores, "variable_units", variable).item()
+
+
+def _with_units(text: str, units: str) -> str:
+    return f"{text} ({units.replace('degC', '°C')})" if units else text
+
+
+def _by_season(array: xr.DataArray) -> dict[str, xr.DataArray]:
+    """Scores by month are averaged into seasons, since twelve panels are too many."""
+    if "month" in array.dims:
+        season = array["month"].values % 12 // 3
+        return {SEASONS[s]: array.isel(month=season == s).mean("month") for s in np.unique(season)}
+    if "season" in array.dims:
+        return {str(season): array.sel(season=season) for season in array["season"].values}
+    return {"all months": array}
+
+
+def _map_panels(arrays: Mapping[str, xr.DataArray], label: str, diverging: str | None) -> Figure:
+    rows = {name: _by_season(array) for name, array in arrays.items()}
+    seasons = next(iter(rows.values()))
+    if not next(iter(seasons.values())).ndim:
+        raise InputError("A map needs scores in several cells. Call evaluate without average=True.")
+    size = np.abs(np.concatenate([array.values.ravel() for array in arrays.values()]))
+    size = size[size > 0]
+    limit = float(np.quantile(size, 0.99)) if size.size else 1.0  # a few cells must not bleach the rest
+    style = {"cmap": diverging or "viridis", "vmin": -limit if diverging else 0, "vmax": limit}
+    cells = [(f"{name}, {season}", array) for name, row in rows.items() for season, array in row.items()]
+    shape = (len(rows), len(seasons)) if len(seasons) > 1 else (1, len(rows))
+    figure = Figure((max(2.4 * shape[1] + 1, 8), 2.1 * shape[0] + 1.4), layout="compressed")
+    panels = figure.subplots(*shape, squeeze=False)
+    for ax, (title, array) in zip(panels.flat, cells, strict=True):
+        drawn = draw_map(ax, array, **style)
+        ax.set_title(title, fontsize="medium")
+    extend = "both" if diverging else "max"
+    bar = figure.colorbar(drawn, ax=panels, location="bottom", extend=extend, shrink=0.7, aspect=35)
+    bar.set_label(label, **_LITERAL)
+    return figure
+
+
+def _curve_panels(
+    scores: xr.Dataset, before: xr.Dataset | None, variable: str, x: str, y: str
+) -> tuple[Figure, dict[str, Any]]:
+    seasons = _by_season(_select(scores, y, variable))
+    figure = Figure((max(2.4 * len(seasons) + 1, 5), 3.3), layout="constrained")
+    panels = dict(zip(seasons, figure.subplots(1, len(seasons), squeeze=False)[0], strict=True))
+    for label, ds in _runs(scores, before).items():
+        across, up = (_by_season(_select(ds, name, variable)) for name in (x, y))
+        for season, ax in panels.items():
+            _line(
+                ax, across[season], up[season], marker="o", markersize=4, color=_COLOURS[label], label=label
+            )
+            ax.set_title(season, fontsize="medium")
+    return figure, panels
+
+
+def _line(ax: Any, x: xr.DataArray, y: xr.DataArray, **style: Any) -> None:
+    known = ~np.isnan(x.values + y.values)  # empty bins must not break the line
+    ax.plot(x.values[known], y.values[known], **style)
+
+
+def _finish(figure: Figure, across: str, up: str) -> Figure:
+    for ax in figure.axes:
+        ax.set_xlabel(across, **_LITERAL)
+        ax.grid(color="0.9")
+        ax.spines[["top", "right"]].set_visible(False)
+    figure.axes[0].set_ylabel(up, **_LITERAL)
+    figure.legend(
+        *figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, frameon=False
+    )
+    return figure
