@@ -22,6 +22,7 @@ class Job:
     workers: int | None
     memory_limit: int | None
     storage_options: dict[str, Any] | None
+    tables: dict[str, Any]  # options of read_stations
 
     def __post_init__(self) -> None:
         if self.scheduler and (self.workers or self.memory_limit):
@@ -42,7 +43,7 @@ class Job:
         from xcalib.parallel import netcdf, outputs
         from xcalib.parallel.sources import require_apart
 
-        for path in inputs:
+        for path in (*inputs, self.tables.get("coordinates")):
             if path is not None:
                 require_apart(self.location, locate(path, self.storage_options).matches())
         inspect = netcdf.inspect if self.is_netcdf else outputs.inspect
@@ -51,7 +52,7 @@ class Job:
     def open(self, path: str) -> xr.Dataset:
         from xcalib.data.opening import open_input
 
-        return open_input(path, storage_options=self.storage_options)
+        return open_input(path, storage_options=self.storage_options, tables=self.tables)
 
     def cluster(self) -> AbstractContextManager[Callable[[], None]]:
         """Build graphs inside this, then call what it yields to start the workers."""

@@ -51,6 +51,33 @@ def _name_pairs(
     return {name: other or None for name, _, other in pairs}
 
 
+def _table_units(
+    _ctx: click.Context, _param: click.Parameter, texts: tuple[str, ...]
+) -> dict[str, str] | str | None:
+    if len(texts) == 1 and "=" not in texts[0]:
+        return texts[0]
+    units = {name: unit for name, _, unit in (text.partition("=") for text in texts)}
+    if len(units) < len(texts) or not all((*units, *units.values())):
+        raise click.BadParameter(
+            "write NAME=UNITS once for each variable, or one of metric, standard, tenths."
+        )
+    return units or None
+
+
+_tables = together(
+    click.option("--table-coordinates", metavar="PATH", help="Station tables: a table of station, lat, lon."),
+    click.option(
+        "--table-units",
+        metavar="NAME=UNITS",
+        multiple=True,
+        callback=_table_units,
+        help="Units that a table does not state. Repeatable. For NCEI orders: metric or standard.",
+    ),
+    click.option("--table-date-order", type=click.Choice(["dmy", "mdy"]), help="How to read 01/02/2024."),
+    click.option("--table-decimal", type=click.Choice([".", ","]), help="How to read 1.234."),
+    click.option("--table-encoding", metavar="NAME", help="The code page of a table, such as cp1252."),
+    click.option("--table-missing", metavar="CODE", multiple=True, help="A code for no value. Repeatable."),
+)
 _running = together(
     click.option("--overwrite", is_flag=True, help="Replace an existing output."),
     click.option("--resume", is_flag=True, help="Continue an interrupted run."),
@@ -76,10 +103,14 @@ def job(what: str, **output: Any) -> Callable[[Command], Command]:
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def with_job(**options: Any) -> None:
+            flags = [name for name in options if name.startswith("table_")]
+            options["tables"] = {name.removeprefix("table_"): options.pop(name) for name in flags}
             command(Job(**{field.name: options.pop(field.name) for field in fields(Job)}), **options)
 
         settings = output or {"required": True}
-        return click.option("-o", "--output", metavar="PATH", help=what, **settings)(_running(with_job))
+        return click.option("-o", "--output", metavar="PATH", help=what, **settings)(
+            _running(_tables(with_job))
+        )
 
     return decorate
 

@@ -1,8 +1,8 @@
-"""Opening NetCDF files, globs, Zarr stores and URLs as lazy Datasets."""
+"""Opening NetCDF files, globs, Zarr stores, station tables and URLs as lazy Datasets."""
 
 import math
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -19,6 +19,7 @@ from xcalib.data.locations import Location, PathLike, StorageOptions, locate
 from xcalib.errors import InputError
 
 CHUNK_BYTES = 32 * 2**20
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dly", ".dat", ".xls", ".xlsx")  # workbooks get their own refusal
 _CLASSIC = (b"CDF\x01", b"CDF\x02")
 # cftime throughout, so that dates past 2262 work and the files of a glob agree.
 _DECODING: dict[str, Any] = {
@@ -29,13 +30,29 @@ _DECODING: dict[str, Any] = {
 }
 
 
-def open_input(path: PathLike, *, storage_options: StorageOptions = None) -> xr.Dataset:
-    """Coordinates, bounds and labels in memory, and data in Dask arrays that are named after their files."""
+def open_input(
+    path: PathLike, *, storage_options: StorageOptions = None, tables: Mapping[str, Any] | None = None
+) -> xr.Dataset:
+    """Coordinates, bounds and labels in memory, and data in Dask arrays that are named after their files.
+
+    `tables` holds options of `read_stations`, for a path that names station tables.
+    """
     pattern = locate(path, storage_options)
-    parts = {location: _open_one(location) for location in pattern.matches()}
+    matches = pattern.matches()
+    if matches and all(location.name.lower().endswith(_TABLE_SUFFIXES) for location in matches):
+        return _open_tables(path, storage_options, tables or {})
+    parts = {location: _open_one(location) for location in matches}
     if not parts:
         raise InputError(f"No file matches {pattern}. Check the pattern.")
     return next(iter(parts.values())) if len(parts) == 1 else _combined(parts, pattern)
+
+
+def _open_tables(path: PathLike, storage_options: StorageOptions, options: Mapping[str, Any]) -> xr.Dataset:
+    from xcalib.data.stations.reading import read_stations
+
+    ds = read_stations(path, storage_options=storage_options, **options)
+    # Named after their values, so that a run does not resume with other options.
+    return ds.assign({name: array.variable.chunk() for name, array in ds.data_vars.items()})
 
 
 def _open_one(location: Location) -> xr.Dataset:

@@ -1,0 +1,1 @@
+"""Station tables, as archives publish them and spreadsheets save them."""

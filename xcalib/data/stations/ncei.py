@@ -1,0 +1,123 @@
+"""The layouts of NOAA's National Centers for Environmental Information."""
+
+import re
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from xcalib.data.stations.headerless import GHCN_ID
+from xcalib.data.stations.numbers import read_numbers
+from xcalib.data.stations.options import UNIT_SYSTEMS, TableOptions, ask
+from xcalib.data.stations.places import station_id
+from xcalib.data.stations.records import Records
+from xcalib.data.stations.table import Table
+from xcalib.errors import InputError
+
+# The name of each element, and its units in each of UNIT_SYSTEMS where NCEI defines them.
+_ELEMENTS = {
+    "tavg": ("tas", "degC", "degF", "0.1 degC"),
+    "tmax": ("tasmax", "degC", "degF", "0.1 degC"),
+    "tmin": ("tasmin", "degC", "degF", "0.1 degC"),
+    "prcp": ("pr", "mm", "inch", "0.1 mm"),
+    "awnd": ("sfcWind", "m/s", "mile/hour", "0.1 m/s"),
+    "rhav": ("hurs", "%", "%", "%"),
+}
+_USCRN = {
+    "t_daily_avg": ("tas", "degC"),  # T_DAILY_MEAN is only the middle of the range
+    "t_daily_max": ("tasmax", "degC"),
+    "t_daily_min": ("tasmin", "degC"),
+    "p_daily_calc": ("pr", "mm"),
+    "solarad_daily": ("rsds", "MJ m-2"),
+    "rh_daily_avg": ("hurs", "%"),
+    "rh_daily_max": ("hursmax", "%"),
+    "rh_daily_min": ("hursmin", "%"),
+}
+_BULK_HEADER = ["station", "date", "latitude", "longitude", "elevation", "name"]
+_MONTHLY_ELEMENTS = ("emxp", "emxt", "emnt", "dp01", "dp10")
+_MISSING = (-9999.0,)
+_PRESUMED_ZERO = "P"  # a measurement flag on days without a report
+_HINT = f"For a Climate Data Online order, pass {ask('units', 'metric')} or 'standard', as you ordered it."
+
+
+def read_uscrn(table: Table, options: TableOptions) -> Records | None:
+    if (column := table.column("wbanno")) is None or table.column("p_daily_calc") is None:
+        return None
+    ids = table.parse(column, lambda text: station_id(text).zfill(5))
+    records = Records.by_row(table, ids, options, "day")
+    records.attrs["source"] = "NOAA NCEI, U.S. Climate Reference Network"
+    for key, (name, units) in _USCRN.items():
+        if (column := table.column(key)) is not None:
+            values = read_numbers(table, column, options, _MISSING)
+            records.add(name, values, table.headings[column].units or units, key.upper())
+    return records
+
+
+def read_ghcn_elements(table: Table, options: TableOptions) -> Records | None:
+    """A row for each element and day, in tenths: .dly, and the files by year and by station."""
+    keys = ("id", "element", "data_value", "m_flag", "q_flag")
+    columns = [at for key in keys if (at := table.column(key)) is not None]
+    if len(columns) < len(keys):
+        return None
+    station, element, value, measurement, quality = columns
+    records = Records.by_row(table, table.parse(station, station_id), options, "day")
+    records.attrs["source"] = "NOAA NCEI, GHCN-Daily"
+    is_bad = table.parse(quality, bool, bool) | (table.parse(measurement, str) == _PRESUMED_ZERO)
+    values = np.where(is_bad, np.nan, read_numbers(table, value, options, _MISSING))
+    elements, system = table.parse(element, str.lower), "tenths" if _are_whole(values) else None
+    for key in _ELEMENTS:
+        _add(records, key, np.where(elements == key, values, np.nan), system)
+    return records
+
+
+def read_ghcn_columns(table: Table, options: TableOptions) -> Records | None:
+    """A column for each element: GHCN-Daily and GSOM, from the bulk files or Climate Data Online."""
+    station = table.column("station")
+    columns = {key: at for key in _ELEMENTS if (at := table.column(key)) is not None}
+    if station is None or not columns:
+        return None
+    if table.column("frshtt") is not None:
+        raise InputError(f"{table.location} is a GSOD table, which is not supported. Use GHCN-Daily.")
+    flags = {key: at for key in columns if (at := table.column(f"{key}_attributes")) is not None}
+    if not flags and not all(re.fullmatch(f"(GHCND:)?{GHCN_ID}", text) for text in table.distinct(station)):
+        return None
+    # A spreadsheet turns 2020-01 into a day, and then only the other columns show a summary.
+    is_gsom = any(heading.key in _MONTHLY_ELEMENTS for heading in table.headings)
+    if (date := table.column("date")) is not None:
+        is_gsom |= all(re.fullmatch(r"\d{4}-\d\d", text) for text in table.distinct(date))
+    records = Records.by_row(table, table.parse(station, station_id), options, "month" if is_gsom else "")
+    is_monthly = records.dates.frequency == "month"
+    if not is_monthly:
+        records = replace(records, dates=records.dates._replace(frequency="day"))
+    records.attrs["source"] = f"NOAA NCEI, {'Global Summary of the Month' if is_monthly else 'GHCN-Daily'}"
+    values = {key: read_numbers(table, at, options, _MISSING) for key, at in columns.items()}
+    system = None
+    if [heading.key for heading in table.headings[:6]] == _BULK_HEADER and len(flags) == len(columns):
+        is_tenths = not is_monthly and all(map(_are_whole, values.values()))
+        system = "metric" if is_gsom else "tenths" if is_tenths else None
+    for key, at in columns.items():
+        if key in flags:
+            values[key][table.parse(flags[key], partial(_is_flagged, is_monthly=is_monthly), bool)] = np.nan
+        _add(records, key, values[key], system, table.headings[at].units)
+    return records
+
+
+def _add(records: Records, key: str, values: np.ndarray, system: str | None, stated: str = "") -> None:
+    name, *units = _ELEMENTS[key]
+    chosen = system or records.options.units
+    if not stated and isinstance(chosen, str):
+        stated = units[UNIT_SYSTEMS.index(chosen)]
+    records.add(name, values, stated or ("%" if name == "hurs" else None), key.upper(), _HINT)
+
+
+def _are_whole(values: np.ndarray) -> bool:
+    """Tenths are whole numbers, so a fraction shows that someone has converted them."""
+    return not (values % 1 > 0).any()
+
+
+def _is_flagged(attributes: str, is_monthly: bool) -> bool:
+    """Days have "measurement,quality,source", and months "days missing,measurement,quality,source"."""
+    flags = [flag.strip() for flag in attributes.split(",")]
+    if is_monthly:
+        return len(flags) == 4 and bool(flags[2])
+    return flags[0] == _PRESUMED_ZERO or any(flags[1:2])

@@ -1,0 +1,109 @@
+"""The ids of stations, and where they are."""
+
+import math
+import re
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from xcalib.data import units
+from xcalib.data.stations.numbers import is_blank, read_numbers, to_number
+from xcalib.data.stations.options import TableOptions
+from xcalib.data.stations.table import CellError, Table
+from xcalib.errors import InputError
+
+ASK_COORDINATES = "a table of station, lat and lon as coordinates= (--table-coordinates)"
+_MOVED_DEGREES = 0.05
+_UNKNOWN_HEIGHTS = (-999.0, -999.9, -9999.0, -9999.9)
+_SEXAGESIMAL = re.compile(r"([+-]?)(\d+)[:°º ] ?([0-5]?\d(?:\.\d+)?)(?:[:'\u2032 ] ?([0-5]?\d(?:\.\d+)?))?")
+
+
+class Place(NamedTuple):
+    lat: float
+    lon: float
+    elevation: float
+    name: str
+
+
+def station_id(text: str) -> str:
+    if not text:
+        raise CellError("names no station. Fill in the id on every row.")
+    if re.fullmatch(r"\d[.,]\d+E\+\d+", text):
+        raise CellError("is an id that a spreadsheet has rounded. Import the column as text.")
+    return text.removeprefix("GHCND:")
+
+
+def read_places(table: Table, ids: np.ndarray, options: TableOptions) -> list[tuple[str, Place]]:
+    """The distinct places on the rows, whose stations are `ids`."""
+    lat, lon, height, name = (table.role(role) for role in ("lat", "lon", "elevation", "name"))
+    if lat is None or lon is None:
+        return []
+    found = pd.DataFrame(
+        {
+            "id": ids,
+            "lat": table.parse(lat, partial(_degrees, hemispheres="NS", limit=90), float),
+            "lon": table.parse(lon, partial(_degrees, hemispheres="EW", limit=360), float),
+            "elevation": math.nan if height is None else _metres(table, height, options),
+            "name": "" if name is None else table.parse(name, str),
+        }
+    )
+    rows = found.dropna(subset=["lat", "lon"]).drop_duplicates(keep="last").itertuples(index=False)
+    return [(row[0], Place(*row[1:])) for row in rows]
+
+
+def finder(places: list[tuple[str, Place]]) -> Callable[[str], Place | None]:
+    """Look up a station, also if a spreadsheet took the leading zeros from one of two tables."""
+    exact: dict[str, list[Place]] = {}
+    unpadded: dict[str, set[str]] = {}
+    for station, place in places:
+        exact.setdefault(station, []).append(place)
+        unpadded.setdefault(station.lstrip("0"), set()).add(station)
+
+    def find(station: str) -> Place | None:
+        matches = {station} if station in exact else unpadded.get(station.lstrip("0"), set())
+        return _one_place(station, exact[next(iter(matches))]) if len(matches) == 1 else None
+
+    return find
+
+
+def _one_place(station: str, places: list[Place]) -> Place:
+    last = places[-1]
+    for other in places:
+        if max(abs(other.lat - last.lat), abs((other.lon - last.lon + 180) % 360 - 180)) > _MOVED_DEGREES:
+            raise InputError(
+                f"Station {station!r} is both at {other[:2]} and at {last[:2]}. Give each place its own id, "
+                f"or choose one in {ASK_COORDINATES}."
+            )
+    heights = [place.elevation for place in places if not math.isnan(place.elevation)] or [math.nan]
+    names = [place.name for place in places if place.name] or [""]
+    return last._replace(elevation=heights[-1], name=names[-1])
+
+
+def _metres(table: Table, column: int, options: TableOptions) -> np.ndarray:
+    heading = table.headings[column]
+    conversion = units.between(re.sub(r"^m\W*a\W*s\W*l\W*$", "m", heading.units.lower()) or "m", "m")
+    if conversion is None:
+        raise InputError(f"{table.location}: {heading.text!r} is not in a unit of length. Write m or ft.")
+    return read_numbers(table, column, options, _UNKNOWN_HEIGHTS) * conversion.scale
+
+
+def _degrees(text: str, hemispheres: str, limit: int) -> float:
+    """No coordinate reaches 1000, so either mark is a decimal mark."""
+    if is_blank(text):
+        return math.nan
+    text, sign = text.upper().replace(",", ".").replace("−", "-"), 1
+    if text[-1] in hemispheres and text[0] != "-":
+        text, sign = text[:-1], -1 if text[-1] == hemispheres[1] else 1
+    text = text.rstrip(" °º'\"\u2032\u2033")
+    number = to_number(text, ".")
+    if parts := _SEXAGESIMAL.fullmatch(text):
+        number = int(parts[2]) + float(parts[3]) / 60 + float(parts[4] or 0) / 3600
+        sign = -1 if parts[1] == "-" else sign
+    if number == -9999:
+        return math.nan
+    if number is None or abs(number) > limit:
+        raise CellError(f"is not an angle within {limit} degrees. Correct it, or the order of the columns.")
+    return sign * number

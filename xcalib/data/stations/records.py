@@ -1,0 +1,128 @@
+"""What every layout is read into: values in canonical units, by station and time."""
+
+import re
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from xcalib.data import units
+from xcalib.data.calendars import read_times
+from xcalib.data.presets import PRESETS
+from xcalib.data.stations.dates import Dates, read_dates
+from xcalib.data.stations.headings import read_heading, variable_name
+from xcalib.data.stations.options import TableOptions, ask, ask_units
+from xcalib.data.stations.places import Place, read_places
+from xcalib.data.stations.table import Table
+from xcalib.errors import InputError
+
+_SCALED = re.compile(r"(0[.,]0*1|1)\s*([^\d\s/].*)")  # "0.1 mm"
+_SPELLINGS = {"in": "inch", "MM": "mm"}
+
+
+class Series(NamedTuple):
+    """One variable of one file, with an entry for each value that is not missing."""
+
+    name: str
+    units: str
+    station: np.ndarray  # into the ids of the records
+    time: np.ndarray
+    values: np.ndarray
+    lines: np.ndarray
+
+
+@dataclass(eq=False)
+class Records:
+    """Rows have one station each, or in a wide table one for each column of values."""
+
+    table: Table
+    options: TableOptions
+    ids: list[str]
+    station: np.ndarray  # of shape (row, 1) or (1, column)
+    dates: Dates
+    places: list[tuple[str, Place]]
+    attrs: dict[str, str] = field(default_factory=dict)
+    series: list[Series] = field(default_factory=list)
+
+    @classmethod
+    def by_row(cls, table: Table, ids: np.ndarray, options: TableOptions, frequency: str = "") -> "Records":
+        station, labels = pd.factorize(ids)
+        dates = read_dates(table, options.date_order, station, frequency)
+        return cls(table, options, list(labels), station[:, None], dates, read_places(table, ids, options))
+
+    def add(self, name: str, values: np.ndarray, stated: str | None, label: str, hint: str = "") -> None:
+        """Add values that the file calls `label`, in the units that it states or else in the user's."""
+        values = values.reshape(len(self.table.lines), -1)
+        rows, columns = np.nonzero(~np.isnan(values))
+        if not rows.size:
+            return
+        found, lines = values[rows, columns], self.table.lines[rows]
+        given = given_units(self.options, name, label)
+        where = f"{self.table.location}, line {lines[0]}: {found[0]:g} under {label!r}"
+        used = self._units(name, stated, given, where, hint)
+        target, scale, offset = self._conversion(name, used, where)
+        converted = found * np.broadcast_to(scale, len(values))[rows] + offset
+        if (at := self._impossible(name, converted)) is not None:
+            raise InputError(
+                f"{self.table.location}, line {lines[at]}: {found[at]:g} under {label!r} is impossible for "
+                f"{name} in {used!r}. Correct the units, or if it means 'no value' pass "
+                f"{ask('missing', f'{found[at]:g}')}."
+            )
+        station = np.broadcast_to(self.station, values.shape)[rows, columns].astype(np.int32)
+        time = self.dates.stamps[rows]
+        self.series.append(Series(name, target, station, time, converted.astype(np.float32), lines))
+
+    def _units(self, name: str, stated: str | None, given: str | None, where: str, hint: str) -> str:
+        if stated and given:
+            try:
+                _, *own = self._conversion(name, stated, where)
+            except InputError:  # a remark in brackets, not a unit
+                return given
+            _, *theirs = self._conversion(name, given, where)
+            if name in PRESETS and not all(map(np.allclose, own, theirs)):
+                raise InputError(f"{where} is in {stated!r}, not in {given!r}. Drop {name!r} from units.")
+        if used := given or stated:
+            return used
+        example = ask_units(name, PRESETS[name].units if name in PRESETS else "1")
+        raise InputError(f"{where} has no stated units. Pass them, as in {example}. {hint}".strip())
+
+    def _conversion(self, name: str, stated: str, where: str) -> tuple[str, float | np.ndarray, float]:
+        scaled = _SCALED.fullmatch(stated)
+        factor, unit = (float(scaled[1].replace(",", ".")), scaled[2]) if scaled else (1.0, stated)
+        if name not in PRESETS:
+            return unit, factor, 0.0
+        preset = PRESETS[name]
+        try:
+            scale, offset = units.conversion(_SPELLINGS.get(unit, unit), preset, self._step_days(), where)
+        except InputError:
+            raise InputError(
+                f"{where} is in {stated!r}, which cannot be converted to {preset.units!r}. "
+                f"Rename the column if it is not {name}, or pass {ask_units(name, preset.units)}."
+            ) from None
+        return preset.units, factor * scale, offset
+
+    def _step_days(self) -> float | np.ndarray:
+        stamps, frequency = self.dates
+        if frequency == "day":
+            return 1.0
+        if frequency == "month":
+            return ((stamps.astype("M8[M]") + 1) - stamps) / np.timedelta64(1, "D")
+        distinct, inverse = np.unique(stamps, return_inverse=True)
+        days = read_times(distinct, str(self.table.location)).step_days
+        return days[inverse] if isinstance(days, np.ndarray) else days
+
+    def _impossible(self, name: str, values: np.ndarray) -> int | None:
+        if name not in PRESETS:
+            return None
+        preset = PRESETS[name]
+        is_burst = preset.intermittent and re.fullmatch(r"\d+(h|min)", self.dates.frequency)
+        wrong = (values < preset.plausible_min) | (values > (np.inf if is_burst else preset.plausible_max))
+        return int(wrong.argmax()) if wrong.any() else None
+
+
+def given_units(options: TableOptions, name: str, label: str) -> str | None:
+    """The user may call a variable as the file does, or by any of its known names."""
+    given = {read_heading(key).key: text for key, text in options.named_units.items()}
+    by_name = {variable_name(key): text for key, text in given.items()}
+    return given.get(read_heading(label).key) or by_name.get(name)
