@@ -8,7 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from xcalib.numerics.compiling import kernel
-from xcalib.numerics.ranks import count_by_month, month_order, quantile_of_sorted, window_members
+from xcalib.numerics.ranks import (
+    count_by_month,
+    month_order,
+    quantile_of_sorted,
+    sort_by_month,
+    window_members,
+)
 from xcalib.numerics.smoothing import Smoother
 from xcalib.numerics.timeline import Timeline
 
@@ -39,7 +45,7 @@ def fit_tables(
     ref: np.ndarray, hist: np.ndarray, timelines: tuple[Timeline, Timeline], scale: Scale, least: int
 ) -> Tables:
     """Tables for the months in which both series have at least `least` values."""
-    ref, hist = ref[month_order(ref, timelines[0])], hist[month_order(hist, timelines[1])]
+    ref, hist = sort_by_month(ref.copy(), timelines[0]), sort_by_month(hist.copy(), timelines[1])
     edges = [timeline.month_edges for timeline in timelines]
     counts = [count_by_month(~np.isnan(series), e) for series, e in zip((ref, hist), edges, strict=True)]
     usable = np.minimum(*counts) >= least
