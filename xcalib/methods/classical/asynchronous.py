@@ -66,7 +66,7 @@ class Canonical(Regression):
         joint = np.full((cells, SLICES, variables, variables + 1), np.nan)
         if variables == 1:
             return record | {"joint": joint}
-        unflagged = ~record["flag"].any(axis=-1)
+        unflagged = record["flag"].max(axis=-1) == 0
         for group, (observed, modelled) in filled_slices(ref.timeline, hist.timeline):
             for cell in np.flatnonzero(unflagged[:, group]):
                 y, x = (
@@ -105,10 +105,16 @@ def _bivariate_normal(h: np.ndarray, k: np.ndarray, correlation: float) -> np.nd
 
 
 def _canonical_prediction(y: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Predicting each canonical variate of y from that of x, and rotating back, is least squares."""
+    """The linear map that turns each canonical variate of x into that of y, or NaN if there are not two.
+
+    Shrinking each by its canonical correlation would flatten the result onto one line, since sorting ties
+    only the first pair together. For the same reason the second takes the sign that does not mirror.
+    """
     count = min(y.shape[1], x.shape[1])
-    y, x = (a[:, ((np.arange(count) + 0.5) * a.shape[1] / count).astype(int)] for a in (y, x))
-    mean, spread = x.mean(axis=1), x.std(axis=1)
-    spread[spread == 0] = 1
-    slopes = np.linalg.lstsq((x.T - mean) / spread, y.T - y.mean(axis=1), rcond=1e-5)[0].T / spread
-    return np.column_stack([y.mean(axis=1) - slopes @ mean, slopes])
+    paired = [a[:, ((np.arange(count) + 0.5) * a.shape[1] / count).astype(int)] for a in (y, x)]
+    if max(abs(np.corrcoef(a)[0, 1]) for a in (y, x)) > 0.99999:
+        return np.full((2, 3), np.nan)
+    colour, whiten = np.linalg.cholesky(np.cov(y)), np.linalg.inv(np.linalg.cholesky(np.cov(x)))
+    left, _, right = np.linalg.svd(np.linalg.solve(colour, np.cov(np.vstack(paired))[:2, 2:]) @ whiten.T)
+    slopes = colour @ (left * [1, np.sign(np.linalg.det(left @ right))]) @ right @ whiten
+    return np.column_stack([y.mean(axis=1) - slopes @ x.mean(axis=1), slopes])

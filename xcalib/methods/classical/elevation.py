@@ -8,7 +8,6 @@ from xcalib.data import axes
 from xcalib.data.field import Field, read_field
 from xcalib.data.presets import Preset
 from xcalib.data.remapping import remap
-from xcalib.data.variables import units_of
 from xcalib.errors import InputError
 
 
@@ -26,6 +25,6 @@ def read_elevation(name: str, observed: Any, modelled: Any, hist: Field) -> Any:
 def _as_field(ds: xr.Dataset, name: str, role: str) -> Field:
     time = axes.read_timing(ds, role)[0]
     ds = ds.isel({time: slice(1)})
-    heights = ds.variables[name]
+    heights = xr.Variable(ds.variables[name].dims, ds.variables[name].data, {"units": "1"})  # any will do
     ds = ds.drop_vars(name).assign({name: heights.set_dims({time: 1, **heights.sizes})})
-    return read_field(ds, role=role, names=[name], presets=[Preset(name, units_of(ds, name))])
+    return read_field(ds, role=role, names=[name], presets=[Preset(name, "1")])

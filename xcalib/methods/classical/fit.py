@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 import xarray as xr
+from dask.array.core import slices_from_chunks
 from dask.task_spec import Task, TaskRef
 
 from xcalib.data.field import Field
@@ -136,6 +137,15 @@ def _schema(corrector: Corrector, tiling: Tiling, ref_steps: int) -> Schema:
     return Schema(cells | columns, shared | {"step": ref_steps} | sizes)
 
 
+def _tiles(work: Workflow, label: str, values: Any, tiling: Tiling) -> list[TaskRef]:
+    """A grid in memory is cut into views, which spares it a copy and a second hash."""
+    if not isinstance(values, np.ndarray) or tiling.grid.is_stations:
+        return read_tiles(work, values, tiling)
+    return [
+        work.share(label, values[..., *part], i) for i, part in enumerate(slices_from_chunks(tiling.chunks))
+    ]
+
+
 def _pooled(work: Workflow, label: str, corrector: TaskRef, passes: int, tiles: Sequence[TaskRef]) -> TaskRef:
     """What all tiles have in common, after so many passes over them."""
     pooled = work.share(f"start{label}", {})
@@ -154,9 +164,10 @@ def _training_graph(
     work = Workflow("adjust-fit", corrector, tiling, times, *inputs)
     shared, shared_tiling = work.share("corrector", corrector), work.share("tiling", tiling)
     shared_times, shared_schema = work.share("times", times), work.share("schema", schema)
+    sources = [_tiles(work, f"input{k}", values, tiling) for k, values in enumerate(inputs)]
     tiles = [
         work.step("fit", i, tasks.fit_tile, shared, shared_tiling, i, shared_times, *blocks)
-        for i, blocks in enumerate(zip(*(read_tiles(work, values, tiling) for values in inputs), strict=True))
+        for i, blocks in enumerate(zip(*sources, strict=True))
     ]
     pooled = _pooled(work, "", shared, corrector.passes, tiles)
     # Only the last tile waits for the check on all, so that the others can be corrected and let go.
@@ -174,7 +185,7 @@ def _correction_graph(corrector: Corrector, tiling: Tiling, fitted: Parameters, 
     layout = shared, work.share("schema", fitted.schema), work.share("tiling", tiling)
 
     def correct_member(member: int) -> list[Task]:
-        blocks = read_tiles(work, sim.values[:, member : member + 1], tiling)
+        blocks = _tiles(work, f"sim{member}", sim.values[:, member : member + 1], tiling)
         tiles = [(*layout, i, time, fitted.blocks[i], block) for i, block in enumerate(blocks)]
         surveys = [
             work.step(f"survey{member}", i, tasks.survey_tile, *tile)

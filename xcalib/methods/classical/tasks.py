@@ -11,8 +11,9 @@ from xcalib.methods.classical.seasonal_gaussian import places
 from xcalib.methods.tiled import FEW_VALUES, NO_DATA, cells_with_data, require_cells
 from xcalib.parallel import records
 from xcalib.parallel.parameters import Schema
-from xcalib.parallel.tiles import as_series
 from xcalib.parallel.workflow import Record
+
+_RUN_STEPS = 120
 
 
 def fit_tile(
@@ -70,7 +71,17 @@ def _sites(tiling: Tiling, cells: np.ndarray, elevation: np.ndarray | None) -> S
 
 
 def _sample(block: np.ndarray, rows: np.ndarray, batch: Batch) -> Sample:
-    return Sample(as_series(block, rows, batch.timeline.row), batch.timeline)
+    member, step = np.divmod(batch.timeline.row, block.shape[2])
+    series = np.empty((len(rows), len(block), len(step)), np.float32)
+    for part in _runs(len(step)):
+        maps = block[:, member[part], step[part]].reshape(len(block), len(step[part]), -1)
+        series[..., part] = maps.transpose(2, 0, 1)[rows]
+    return Sample(series, batch.timeline)
+
+
+def _runs(steps: int) -> list[slice]:
+    """Transposing a few steps at a time stays in the cache. All at once costs as much as the mapping."""
+    return [slice(start, start + _RUN_STEPS) for start in range(0, steps, _RUN_STEPS)]
 
 
 def contribute(corrector: Corrector, tile: Record, pooled: Record) -> Record:
@@ -132,18 +143,17 @@ def correct_tile(
     rows, fitted = _own(schema, tiling, tile, fitted)
     if not rows.size:
         return np.broadcast_to(np.float32(np.nan), sim.shape)
-    values = np.full((len(sim), len(time), len(rows)), np.nan, np.float32)
+    values = np.full((len(sim), len(time), sim[0, 0, 0].size), np.nan, np.float32)
     for batch in filter(None, corrector.grouping.batches(time)):
         twelve = {name: _twelve(fitted[name][:, batch.groups]) for name in _grouped_columns(corrector)}
         series = corrector.correct(_sample(sim, rows, batch), fitted | twelve | pooled, member)
-        served = slice(None) if batch.served.all() else batch.served
-        values[:, batch.timeline.row[served]] = series[..., served].transpose(1, 2, 0)
-    values = enforce_physics(values, corrector.presets)
-    if len(rows) == sim[0, 0, 0].size:
-        return values.reshape(sim.shape)
-    block = np.full((*values.shape[:2], sim[0, 0, 0].size), np.nan, np.float32)
-    block[..., rows] = values
-    return block.reshape(sim.shape)
+        served = np.flatnonzero(batch.served)
+        for part in _runs(len(served)):
+            physical = enforce_physics(series.take(served[part], axis=-1).swapaxes(0, 1), corrector.presets)
+            maps = np.full((len(sim), values.shape[2], physical.shape[2]), np.nan, np.float32)
+            maps[:, rows] = physical
+            values[:, batch.timeline.row[served[part]]] = maps.swapaxes(1, 2)
+    return values.reshape(sim.shape)
 
 
 def _twelve(groups: np.ndarray) -> np.ndarray:
