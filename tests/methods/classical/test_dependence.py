@@ -15,6 +15,14 @@ def january(ds):
     return np.vstack([part[name].values.reshape(part.sizes["time"], -1).T for name in ("tas", "pr")])
 
 
+def cross_correlation(ds):
+    """For each cell, averaged over the months."""
+    month = ds.time.dt.month.values
+    return np.mean(
+        [stats.pearsonr(ds.tas.values[month == m], ds.pr.values[month == m])[0] for m in set(month)], axis=0
+    )
+
+
 def rank_error(a, b):
     return abs(stats.spearmanr(january(a), axis=1)[0] - stats.spearmanr(january(b), axis=1)[0])
 
@@ -47,10 +55,7 @@ def test_schaake_gives_members_different_days(climate):
 def test_mbcn_corrects_cross_correlation_in_other_years_and_keeps_the_weather(climate):
     ref, hist, future = climate
     out = future.calib.adjust(ref=ref, hist=hist, method="mbcn")
-    observed, before, after = (
-        xr.corr(ds.tas.groupby("time.month") - ds.tas.groupby("time.month").mean(), ds.pr, "time")
-        for ds in (ref, future, out)
-    )
+    observed, before, after = (cross_correlation(ds) for ds in (ref, future, out))
     assert abs(after - observed).mean() < 0.05 and abs(before - observed).mean() > 0.2
     assert np.corrcoef(january(out)[0], january(future)[0])[0, 1] > 0.85
 

@@ -181,12 +181,12 @@ def _training_graph(
 def _correction_graph(corrector: Corrector, tiling: Tiling, fitted: Parameters, sim: Field) -> Any:
     work = Workflow("adjust-apply", fitted.work.token, sim.time, sim.values)
     work.follow(fitted.work)
-    shared, time = work.share("corrector", corrector), work.share("time", sim.time)
-    layout = shared, work.share("schema", fitted.schema), work.share("tiling", tiling)
+    shared = work.share("corrector", corrector)
+    run = work.share("run", (corrector, fitted.schema, tiling, sim.time))
 
     def correct_member(member: int) -> list[Task]:
         blocks = _tiles(work, f"sim{member}", sim.values[:, member : member + 1], tiling)
-        tiles = [(*layout, i, time, fitted.blocks[i], block) for i, block in enumerate(blocks)]
+        tiles = [(run, i, fitted.blocks[i], block) for i, block in enumerate(blocks)]
         surveys = [
             work.step(f"survey{member}", i, tasks.survey_tile, *tile)
             for i, tile in enumerate(tiles if corrector.surveys_sim else ())

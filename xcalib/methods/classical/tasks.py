@@ -13,7 +13,8 @@ from xcalib.parallel import records
 from xcalib.parallel.parameters import Schema
 from xcalib.parallel.workflow import Record
 
-_RUN_STEPS = 120
+Run = tuple[Corrector, Schema, Tiling, TimeAxis]  # what all tiles of a run to correct share
+_STEPS_AT_ONCE = 120
 
 
 def fit_tile(
@@ -73,15 +74,15 @@ def _sites(tiling: Tiling, cells: np.ndarray, elevation: np.ndarray | None) -> S
 def _sample(block: np.ndarray, rows: np.ndarray, batch: Batch) -> Sample:
     member, step = np.divmod(batch.timeline.row, block.shape[2])
     series = np.empty((len(rows), len(block), len(step)), np.float32)
-    for part in _runs(len(step)):
+    for part in _stretches(len(step)):
         maps = block[:, member[part], step[part]].reshape(len(block), len(step[part]), -1)
         series[..., part] = maps.transpose(2, 0, 1)[rows]
     return Sample(series, batch.timeline)
 
 
-def _runs(steps: int) -> list[slice]:
+def _stretches(steps: int) -> list[slice]:
     """Transposing a few steps at a time stays in the cache. All at once costs as much as the mapping."""
-    return [slice(start, start + _RUN_STEPS) for start in range(0, steps, _RUN_STEPS)]
+    return [slice(start, start + _STEPS_AT_ONCE) for start in range(0, steps, _STEPS_AT_ONCE)]
 
 
 def contribute(corrector: Corrector, tile: Record, pooled: Record) -> Record:
@@ -113,15 +114,8 @@ def _own(schema: Schema, tiling: Tiling, tile: int, fitted: Record) -> tuple[np.
     return records.rows_of(tiling.cells(tile).ravel(), own["cell"]), own
 
 
-def survey_tile(
-    corrector: Corrector,
-    schema: Schema,
-    tiling: Tiling,
-    tile: int,
-    time: TimeAxis,
-    fitted: Record,
-    sim: np.ndarray,
-) -> Record:
+def survey_tile(run: Run, tile: int, fitted: Record, sim: np.ndarray) -> Record:
+    corrector, schema, tiling, time = run
     rows, fitted = _own(schema, tiling, tile, fitted)
     (batch,) = corrector.grouping.batches(time)
     if batch is None or not rows.size:
@@ -130,16 +124,9 @@ def survey_tile(
 
 
 def correct_tile(
-    corrector: Corrector,
-    schema: Schema,
-    tiling: Tiling,
-    tile: int,
-    time: TimeAxis,
-    fitted: Record,
-    sim: np.ndarray,
-    member: int,
-    pooled: Record,
+    run: Run, tile: int, fitted: Record, sim: np.ndarray, member: int, pooled: Record
 ) -> np.ndarray:
+    corrector, schema, tiling, time = run
     rows, fitted = _own(schema, tiling, tile, fitted)
     if not rows.size:
         return np.broadcast_to(np.float32(np.nan), sim.shape)
@@ -148,7 +135,7 @@ def correct_tile(
         twelve = {name: _twelve(fitted[name][:, batch.groups]) for name in _grouped_columns(corrector)}
         series = corrector.correct(_sample(sim, rows, batch), fitted | twelve | pooled, member)
         served = np.flatnonzero(batch.served)
-        for part in _runs(len(served)):
+        for part in _stretches(len(served)):
             physical = enforce_physics(series.take(served[part], axis=-1).swapaxes(0, 1), corrector.presets)
             maps = np.full((len(sim), values.shape[2], physical.shape[2]), np.nan, np.float32)
             maps[:, rows] = physical
