@@ -36,7 +36,6 @@ COLUMNS = {
     "T–P": "tas and pr cross_correlation_error",
 }
 TEMPERATURE_ONLY = {"moments"}  # it refuses precipitation
-SLOW, MOST_CELLS_IF_SLOW = {"specd_published"}, 100
 
 
 def load(data: Path, folder: str, *names: str) -> tuple[xr.Dataset, xr.Dataset]:
@@ -49,8 +48,6 @@ def load(data: Path, folder: str, *names: str) -> tuple[xr.Dataset, xr.Dataset]:
 
 
 def score(ref: xr.Dataset, hist: xr.Dataset, methods: list[str]) -> pd.DataFrame:
-    if hist["tas"].isel(time=0).size > MOST_CELLS_IF_SLOW:
-        methods = [name for name in methods if name not in SLOW]
     table = pd.DataFrame()
     for variables in (["tas", "pr"], ["tas"]):
         if chosen := [name for name in methods if (name in TEMPERATURE_ONLY) == (variables == ["tas"])]:
@@ -88,7 +85,11 @@ def main() -> None:
     tables = {}
     for title, files in CASES.items():
         start = time.process_time()
-        tables[title] = score(*load(args.data, *files), args.methods)
+        try:
+            tables[title] = score(*load(args.data, *files), args.methods)
+        except xcalib.InputError as error:
+            print(f"{title} is left out: {error}", file=sys.stderr)
+            continue
         print(f"{title}: {time.process_time() - start:.0f} s of CPU", file=sys.stderr)
         if kept is not None and title in kept.index:
             tables[title] = tables[title].combine_first(kept.loc[title])

@@ -164,20 +164,26 @@ def test_a_stated_normal_in_other_units_has_its_known_scores():
     assert own["coverage"].item() == pytest.approx(0.95, abs=0.006)
 
 
-@pytest.mark.parametrize("amount", [0.0, 3.0])
+@pytest.mark.parametrize("amount", [0.0, 0.3, 3.0])
 def test_stated_rain_has_the_crps_of_a_hurdle_gamma(amount):
     p, gamma = 0.4, stats.gamma(0.8, scale=6)
     centre = p * gamma.mean()
     sd = np.sqrt(p * gamma.moment(2) - centre**2)
     run, ref = (stations(np.full((9, 1), value), name="pr", units="mm/day") for value in (centre, amount))
     run = run.assign(
-        pr_sd=xr.full_like(run["pr"], sd), pr_probability=xr.full_like(run["pr"], p).assign_attrs(units="1")
+        pr_sd=xr.full_like(run["pr"], sd),
+        pr_probability=xr.full_like(run["pr"], p).assign_attrs(units="1", wet_threshold=0.2),
     )
     own = run.calib.evaluate(ref=ref, paired=True)
     below = integrate.quad(lambda x: (1 - p * gamma.sf(x)) ** 2, 0, amount)[0]
     above = integrate.quad(lambda x: (p * gamma.sf(x)) ** 2, amount, np.inf)[0]
     assert own["crps"].item() == pytest.approx(below + above, rel=1e-5)
-    assert own["brier"].item() == pytest.approx((p - (amount > 1)) ** 2)
+    assert own["brier"].item() == pytest.approx((p - (amount > 0.2)) ** 2)
+    with pytest.raises(xcalib.InputError, match="was made with"):
+        run.calib.evaluate(ref=ref, paired=True, wet_threshold=1)
+    del run["pr_probability"].attrs["wet_threshold"]
+    with pytest.warns(UserWarning, match="Pass the wet_threshold"):
+        run.calib.evaluate(ref=ref, paired=True)
 
 
 def test_missing_members_are_left_out_of_the_crps():
@@ -249,6 +255,12 @@ def test_averages_are_of_absolute_errors_and_months_can_be_groups():
     np.testing.assert_allclose(
         averaged["annual_cycle_ref"][1], canonical(REF)["pr"].groupby("time.month").mean(...), 1e-5
     )
+
+
+def test_yearly_values_have_no_seasons_whatever_their_stamps():
+    ref, run = (REF["tas"].resample(time=rule).mean() for rule in ("YS", "YE"))
+    own = run.calib.evaluate(ref=ref)
+    assert own["wasserstein"].max() == 0 and not {"season", "month"} & set(own.dims)
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,9 @@ def _and_observed(**curves: Entry) -> dict[str, Entry]:
 CELL_CURVES = _and_observed(
     quantile_curve=Entry("quantiles, averaged over cells", "{}", ("variable", "probability"))
 )
-CYCLES = _and_observed(annual_cycle=Entry("monthly mean, averaged over cells", "{}", ("variable", "month")))
+CYCLES = _and_observed(
+    annual_cycle=Entry("monthly mean, averaged over cells", "{}", ("variable", "month"), "months")
+)
 SPATIAL_CURVES = _and_observed(
     correlogram=Entry("correlation between cells", "", ("variable", "distance"), "space"),
     semivariogram=Entry("semivariogram", "{}, squared", ("variable", "distance"), "space"),

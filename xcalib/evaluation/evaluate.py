@@ -1,6 +1,7 @@
 """``calib.evaluate``: every score of one run, as a Dataset."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from xcalib.data.pairing import Variables
 from xcalib.errors import InputError
 from xcalib.evaluation import catalog, change
 from xcalib.evaluation.periods import common_dates, common_rows, matching_rows, month_keys, take_times
-from xcalib.evaluation.places import Data, read_beside, read_spread, read_together
+from xcalib.evaluation.places import Data, read_beside, read_spread, read_together, wet_threshold_of
 from xcalib.evaluation.scoring import Scoring
 from xcalib.evaluation.settings import Settings
 from xcalib.methods.options import check_choice, make_method
@@ -53,6 +54,7 @@ def score_run(obj: Data, ref: Data, variables: Variables, settings: Settings) ->
     observed, run = read_together(obj, ref, variables)
     if settings.paired:
         theirs, mine = common_dates(ref, obj)
+        settings = replace(settings, wet_threshold=wet_threshold_of(obj, run, settings.wet_threshold))
     else:
         theirs, mine = common_rows(observed.time, run.time, settings.period)
     spread = read_spread(obj, run) if settings.paired else None

@@ -1,6 +1,7 @@
 """A run and the observations, in the same units and at the same places."""
 
 import re
+import warnings
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
@@ -20,6 +21,7 @@ from xcalib.errors import InputError
 
 Data = xr.Dataset | xr.DataArray
 SPREAD = ("sd", "lower", "upper", "probability")  # the endings of probabilistic output
+_USUAL_THRESHOLD = 0.1  # mm/day, the default of the methods that give a probability of rain
 
 
 def read_together(run: Data, ref: Data, variables: Variables) -> tuple[Field, Field]:
@@ -58,6 +60,26 @@ def read_spread(obj: Data, run: Field) -> Field | None:
         for name, preset in zip(run.names, run.presets, strict=True)
     ]
     return replace(run, values=np.stack([np.stack(row) for row in rows]), source=None)
+
+
+def wet_threshold_of(obj: Data, run: Field, given: float | None) -> float | None:
+    """A stated probability of rain can only be scored at the threshold that it was made for."""
+    parts = [obj.get(f"{name}_probability") for name in run.names] if isinstance(obj, xr.Dataset) else []
+    for part in (part for part in parts if part is not None):
+        stated = part.attrs.get("wet_threshold")
+        if stated is None and given is None:
+            warnings.warn(
+                f"{part.name} is taken to be the probability of {_USUAL_THRESHOLD} mm/day or more. "
+                "Pass the wet_threshold that made it.",
+                stacklevel=2,
+            )
+            return _USUAL_THRESHOLD
+        if stated is not None and given is not None and not np.isclose(stated, given):
+            raise InputError(
+                f"{part.name} was made with wet_threshold={stated}. Use that, or drop the option."
+            )
+        given = given if stated is None else float(stated)
+    return given
 
 
 def without_spread(obj: Data) -> Data:

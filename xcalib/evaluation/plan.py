@@ -13,6 +13,7 @@ from xcalib.evaluation.periods import group_of, month_keys, winter_years
 from xcalib.evaluation.settings import Settings
 
 PROBABILITIES = np.array([0.001, 0.01, 0.025, *np.arange(1, 20) / 20, 0.975, 0.99, 0.999])
+_WET_FROM = 1.0  # mm/day, as in the usual climate indices
 _FEWEST_YEARS = 5  # with fewer, the bootstrap's blocks are months
 
 
@@ -45,7 +46,8 @@ class Plan:
     @property
     def wet_above(self) -> float:
         """Just under the threshold, so that exactly 1 mm is wet in any unit, and 0 never is."""
-        return self.settings.wet_threshold * (1 - 1e-5)
+        given = self.settings.wet_threshold
+        return (_WET_FROM if given is None else given) * (1 - 1e-5)
 
     @property
     def features(self) -> set[str]:
@@ -54,6 +56,7 @@ class Plan:
             "rain": any(preset.intermittent for preset in self.presets),
             "pairs": bool(self.pairs),
             "heat and rain": self.heat_and_rain is not None,
+            "months": not self.times[0].frequency.endswith("year"),
             "dates": self.settings.paired,
             "intervals": self.settings.paired and self.has_intervals,
             "space": bool(self.distances.size),

@@ -155,7 +155,7 @@ def _pictures(findings: Findings, name: str) -> Iterator[Picture]:
             yield _picture(caption, plots.bias_maps(scores, name, before=before, score=score))
     caption = "Quantiles from 0.001 to 0.999, averaged over cells. A perfect run lies on the black line."
     yield _picture(caption, plots.quantiles(scores, name, before=before))
-    if scores.sizes["month"] > 1:
+    if scores.sizes.get("month", 0) > 1:
         yield _picture(
             "The annual cycle, averaged over cells.", plots.annual_cycle(scores, name, before=before)
         )

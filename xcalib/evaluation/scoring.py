@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import dask
@@ -51,6 +51,8 @@ class Scoring:
         """From fields at the same places and times. With `like`, only the cells that it has are scored."""
         if settings.paired and ref.values.shape[1] > 1:
             raise InputError("paired=True needs one series of observations. Select one member of ref.")
+        if run.time.frequency.endswith("year"):
+            settings = replace(settings, group="year")
         edges = np.array((settings.distances or default_distances(run.grid)) if run.grid.size > 1 else [])
         has_intervals = spread is not None or run.values.shape[1] > 1
         plan = Plan(settings, run.presets, (ref.time, run.time), edges, has_intervals)

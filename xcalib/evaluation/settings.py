@@ -22,7 +22,7 @@ class Settings:
     quantiles: tuple[float, ...] = (0.05, 0.95)
     lags: tuple[int, ...] = (1,)
     distances: tuple[float, ...] | None = None
-    wet_threshold: float = 1.0
+    wet_threshold: float | None = None
     sample_cells: int = 400
     seed: int = 0
 
@@ -37,7 +37,8 @@ class Settings:
             raise InputError("One replicate gives no interval. Use bootstrap=0 for none, or 20 or more.")
         if self.paired and self.period == "all":
             raise InputError("paired=True scores the dates that both have. Drop it, or period='all'.")
-        if not (isinstance(self.wet_threshold, Real) and 0 <= self.wet_threshold < np.inf):
+        threshold = self.wet_threshold
+        if threshold is not None and not (isinstance(threshold, Real) and 0 <= threshold < np.inf):
             raise InputError(f"wet_threshold is {self.wet_threshold!r}. Give an amount in mm/day, such as 1.")
         self._keep_sorted("quantiles", 0, 1)
         self._keep_sorted("lags", 1, _MOST_LAG)
