@@ -37,7 +37,7 @@ class Domain:
     @classmethod
     def of_training(cls, ref: Field, hist: Field) -> "Domain":
         frequency = hist.time.frequency
-        if frequency.endswith(("h", "min")):
+        if frequency.lstrip("0123456789") in ("h", "min"):
             raise InputError(
                 f"The data have one value per {frequency}, and the daily cycle is not modelled. "
                 "Resample them to days, for example with .resample(time='1D').mean()."

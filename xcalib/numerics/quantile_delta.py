@@ -184,7 +184,9 @@ def _look_up_amounts(
             share = hist_dry * (rank + 0.5) / dry_count
         else:
             share = hist_dry + (1 - hist_dry) * np.interp(values[rank], modelled, _LEVELS)
-        if share > ref_dry:
+        if rank < dry_count and not hist_dry:  # wind, say, below all of the training run
+            result[k] = observed[0] * values[rank] / modelled[0]
+        elif share > ref_dry:
             amount = quantile_of_sorted(observed, (share - ref_dry) / (1 - ref_dry))
             result[k] = _changed(amount, modelled[-1], max(values[rank], modelled[-1]))
     return result

@@ -5,12 +5,15 @@ from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.array.core import slices_from_chunks
 from dask.task_spec import Task, TaskRef
 
 from xcalib.data.reordering import reorder
 from xcalib.geometry.tiling import Tiling
 from xcalib.parallel.staging import rechunked
 from xcalib.parallel.workflow import Workflow
+
+_STEPS_AT_ONCE = 120
 
 
 def read_tiles(work: Workflow, values: Any, tiling: Tiling) -> list[TaskRef]:
@@ -21,8 +24,12 @@ def read_tiles(work: Workflow, values: Any, tiling: Tiling) -> list[TaskRef]:
     chunks = (*((size,) for size in values.shape[:3]), *tiling.chunks)
     if tiling.grid.is_stations:
         values = reorder(values, tiling.station_order, 3)
-    if isinstance(values, np.ndarray):
-        return work.read(da.from_array(values, chunks))
+    if isinstance(values, np.ndarray):  # views spare it a copy and a second hash
+        label = f"input{work.size}"
+        return [
+            work.share(label, values[..., *part], i)
+            for i, part in enumerate(slices_from_chunks(tiling.chunks))
+        ]
     return work.read(rechunked(values, chunks))
 
 
@@ -43,11 +50,17 @@ def tiled_array(
 
 def as_series(block: np.ndarray, rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """Some cells of a tile as (cell, variable, step), where steps index (member × time)."""
-    flat = block.reshape(len(block), block.shape[1] * block.shape[2], -1)
+    member, step = np.divmod(steps, block.shape[2])
     series = np.empty((len(rows), len(block), len(steps)), np.float32)
-    for variable, maps in enumerate(flat):
-        series[:, variable] = maps.take(steps, axis=0).take(rows, axis=1).T
+    for part in stretches(len(steps)):
+        maps = block[:, member[part], step[part]].reshape(len(block), len(step[part]), -1)
+        series[..., part] = maps.transpose(2, 0, 1)[rows]
     return series
+
+
+def stretches(steps: int) -> list[slice]:
+    """Transposing a few steps at a time stays in the cache, and is several times as fast."""
+    return [slice(start, start + _STEPS_AT_ONCE) for start in range(0, steps, _STEPS_AT_ONCE)]
 
 
 def as_block(series: np.ndarray, rows: np.ndarray, steps: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:

@@ -44,6 +44,11 @@ class Workflow:
         self._tasks: dict[Any, Any] = {}
         self._inputs: list[HighLevelGraph] = []
 
+    @property
+    def size(self) -> int:
+        """The number of tasks so far, which can make a label unique."""
+        return len(self._tasks)
+
     def share(self, label: str, value: Any, index: int = 0) -> TaskRef:
         """Put a value in the graph once, for many tasks."""
         key = (f"xcalib_{label}-{self.token}", index)

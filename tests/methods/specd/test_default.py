@@ -166,3 +166,24 @@ def test_tiles_leave_no_seams_and_a_fine_grid_stays_smooth():
     assert error[adjacent & across].mean() < error[adjacent & ~across].mean() + 0.005
     assert error[far].mean() < np.abs(whole - observed)[far].mean() + 0.01
     assert (1 - tiled[adjacent]).mean() < 1.25 * (1 - observed[adjacent]).mean()
+
+
+def test_monthly_means_are_corrected():
+    ref, hist, _ = (ds.resample(time="MS").mean() for ds in synthetic_climate(shape=(2, 2), future_years=1))
+    np.testing.assert_allclose(
+        cells(hist.calib.specd(ref=ref), "tas").mean(0), cells(ref, "tas").mean(0), atol=0.05
+    )
+
+
+def test_a_short_calm_spell_is_scaled_and_not_made_zero(climate):
+    ref, hist = (
+        (factor * (ds.tas.isel(lat=[0], lon=[0]) - ds.tas.min() + 5) / 5)
+        .rename("sfcWind")
+        .drop_attrs()
+        .assign_attrs(units="m s-1")
+        for ds, factor in ((climate[1], 2), (climate[1], 1))
+    )
+    calm = hist[:20].copy(data=hist[:20].values / 10)
+    np.testing.assert_allclose(
+        np.sort(calm.calib.specd(ref=ref, hist=hist), 0), np.sort(2 * calm, 0), rtol=0.01
+    )

@@ -6,7 +6,6 @@ from typing import Any, Self
 
 import numpy as np
 import xarray as xr
-from dask.array.core import slices_from_chunks
 from dask.task_spec import Task, TaskRef
 
 from xcalib.data.field import Field
@@ -20,12 +19,11 @@ from xcalib.methods.classical import asynchronous, moments, quantiles, shifts, s
 from xcalib.methods.classical.corrector import Corrector
 from xcalib.methods.classical.elevation import read_elevation
 from xcalib.methods.classical.method import Adjust
-from xcalib.methods.fitted import Fit
-from xcalib.methods.specd.tasks import flags as tile_flags
-from xcalib.methods.tiled import FLAG_ATTRIBUTES, NO_DATA, labelled_result
-from xcalib.parallel.parameters import Column, Parameters, Schema
+from xcalib.methods.tiled import labelled_result
+from xcalib.methods.tiled_fit import CELL_COLUMNS, TiledFit
+from xcalib.parallel.parameters import Parameters, Schema
 from xcalib.parallel.tiles import read_tiles, tiled_array
-from xcalib.parallel.workflow import Workflow, call, compute_here
+from xcalib.parallel.workflow import Workflow, call
 
 _CORRECTORS: dict[str, type[Corrector]] = {
     "qdm": quantiles.QuantileDelta,
@@ -41,14 +39,10 @@ _CORRECTORS: dict[str, type[Corrector]] = {
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FittedAdjust(Fit):
+class FittedAdjust(TiledFit):
     """The result of `Adjust.fit`."""
 
     _name = "adjust"
-
-    _tiling: Tiling
-    _blocks: Parameters
-    _space: Space
 
     @classmethod
     def _train(cls, method: Adjust, observed: Any, modelled: Any, variables: Variables) -> Self:
@@ -74,26 +68,8 @@ class FittedAdjust(Fit):
         history = f"xcalib: {', '.join(map(str, field.names))} corrected by {self.method.method}"
         return labelled_result(field, values, field.is_lazy or self._blocks.place == "graph", history)
 
-    @property
-    def flags(self) -> xr.DataArray:
-        """For each variable and cell, why it was skipped or fell back, as CF flag masks. 0 is neither."""
-        tiling, names = self._tiling, self._domain.names
-        work = Workflow("adjust-flags", self._blocks.work.token)
-        work.follow(self._blocks.work)
-        shared = work.share("tiling", tiling)
-        tiles = [call(tile_flags, shared, tile, self._blocks.blocks[tile]) for tile in range(tiling.count)]
-        array = tiled_array(work, "flags", tiles, ((len(names),),), tiling, np.uint8)
-        flags = self._space.label(
-            array if self._blocks.place == "graph" else compute_here(array), ["variable"]
-        )
-        return flags.assign_coords(variable=list(names)).assign_attrs(FLAG_ATTRIBUTES).rename("flag")
-
     def _arrays(self) -> xr.Dataset:
-        return self._blocks.to_dataset().assign_attrs(
-            tile_size=int(self._tiling.size),
-            ref_steps=self._blocks.schema.sizes["step"],
-            identity=self._blocks.identity,
-        )
+        return super()._arrays().assign_attrs(ref_steps=self._blocks.schema.sizes["step"])
 
     @classmethod
     def _restore(cls, options: Mapping[str, Any], domain: Domain, group: Any) -> Self:
@@ -129,21 +105,8 @@ def _check_window(corrector: Corrector, ref: Field, hist: Field) -> None:
 
 def _schema(corrector: Corrector, tiling: Tiling, ref_steps: int) -> Schema:
     columns, sizes = corrector.columns()
-    cells = {
-        "cell": Column(("slot",), "flat index in the grid", "int64", -1),
-        "flag": Column(("slot", "variable"), "why it was skipped or fell back", "uint8", NO_DATA),
-    }
     shared = {"slot": tiling.capacity, "group": corrector.grouping.count, "variable": len(corrector.presets)}
-    return Schema(cells | columns, shared | {"step": ref_steps} | sizes)
-
-
-def _tiles(work: Workflow, label: str, values: Any, tiling: Tiling) -> list[TaskRef]:
-    """A grid in memory is cut into views, which spares it a copy and a second hash."""
-    if not isinstance(values, np.ndarray) or tiling.grid.is_stations:
-        return read_tiles(work, values, tiling)
-    return [
-        work.share(label, values[..., *part], i) for i, part in enumerate(slices_from_chunks(tiling.chunks))
-    ]
+    return Schema(CELL_COLUMNS | columns, shared | {"step": ref_steps} | sizes)
 
 
 def _pooled(work: Workflow, label: str, corrector: TaskRef, passes: int, tiles: Sequence[TaskRef]) -> TaskRef:
@@ -164,7 +127,7 @@ def _training_graph(
     work = Workflow("adjust-fit", corrector, tiling, times, *inputs)
     shared, shared_tiling = work.share("corrector", corrector), work.share("tiling", tiling)
     shared_times, shared_schema = work.share("times", times), work.share("schema", schema)
-    sources = [_tiles(work, f"input{k}", values, tiling) for k, values in enumerate(inputs)]
+    sources = [read_tiles(work, values, tiling) for values in inputs]
     tiles = [
         work.step("fit", i, tasks.fit_tile, shared, shared_tiling, i, shared_times, *blocks)
         for i, blocks in enumerate(zip(*sources, strict=True))
@@ -185,7 +148,7 @@ def _correction_graph(corrector: Corrector, tiling: Tiling, fitted: Parameters, 
     run = work.share("run", (corrector, fitted.schema, tiling, sim.time))
 
     def correct_member(member: int) -> list[Task]:
-        blocks = _tiles(work, f"sim{member}", sim.values[:, member : member + 1], tiling)
+        blocks = read_tiles(work, sim.values[:, member : member + 1], tiling)
         tiles = [(run, i, fitted.blocks[i], block) for i, block in enumerate(blocks)]
         surveys = [
             work.step(f"survey{member}", i, tasks.survey_tile, *tile)

@@ -11,10 +11,10 @@ from xcalib.methods.classical.seasonal_gaussian import places
 from xcalib.methods.tiled import FEW_VALUES, NO_DATA, cells_with_data, require_cells
 from xcalib.parallel import records
 from xcalib.parallel.parameters import Schema
+from xcalib.parallel.tiles import as_series, stretches
 from xcalib.parallel.workflow import Record
 
 Run = tuple[Corrector, Schema, Tiling, TimeAxis]  # what all tiles of a run to correct share
-_STEPS_AT_ONCE = 120
 
 
 def fit_tile(
@@ -72,17 +72,7 @@ def _sites(tiling: Tiling, cells: np.ndarray, elevation: np.ndarray | None) -> S
 
 
 def _sample(block: np.ndarray, rows: np.ndarray, batch: Batch) -> Sample:
-    member, step = np.divmod(batch.timeline.row, block.shape[2])
-    series = np.empty((len(rows), len(block), len(step)), np.float32)
-    for part in _stretches(len(step)):
-        maps = block[:, member[part], step[part]].reshape(len(block), len(step[part]), -1)
-        series[..., part] = maps.transpose(2, 0, 1)[rows]
-    return Sample(series, batch.timeline)
-
-
-def _stretches(steps: int) -> list[slice]:
-    """Transposing a few steps at a time stays in the cache. All at once costs as much as the mapping."""
-    return [slice(start, start + _STEPS_AT_ONCE) for start in range(0, steps, _STEPS_AT_ONCE)]
+    return Sample(as_series(block, rows, batch.timeline.row), batch.timeline)
 
 
 def contribute(corrector: Corrector, tile: Record, pooled: Record) -> Record:
@@ -135,7 +125,7 @@ def correct_tile(
         twelve = {name: _twelve(fitted[name][:, batch.groups]) for name in _grouped_columns(corrector)}
         series = corrector.correct(_sample(sim, rows, batch), fitted | twelve | pooled, member)
         served = np.flatnonzero(batch.served)
-        for part in _stretches(len(served)):
+        for part in stretches(len(served)):
             physical = enforce_physics(series.take(served[part], axis=-1).swapaxes(0, 1), corrector.presets)
             maps = np.full((len(sim), values.shape[2], physical.shape[2]), np.nan, np.float32)
             maps[:, rows] = physical

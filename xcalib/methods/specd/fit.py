@@ -4,8 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
-import numpy as np
-import xarray as xr
 from dask.task_spec import Task, TaskRef
 
 from xcalib.data.field import Field
@@ -14,31 +12,27 @@ from xcalib.data.pairing import Variables
 from xcalib.data.space import Space
 from xcalib.data.training import read_training
 from xcalib.geometry.tiling import Tiling
-from xcalib.methods.fitted import Fit
 from xcalib.methods.specd import tasks
 from xcalib.methods.specd.default import DefaultForm
 from xcalib.methods.specd.form import Form
 from xcalib.methods.specd.method import SPECD
 from xcalib.methods.specd.published import PublishedForm
-from xcalib.methods.tiled import FLAG_ATTRIBUTES, NO_DATA, labelled_result, require_cells, timeline_of
+from xcalib.methods.tiled import labelled_result, require_cells, timeline_of
+from xcalib.methods.tiled_fit import CELL_COLUMNS, TiledFit
 from xcalib.parallel import records
 from xcalib.parallel.parameters import Column, Parameters, Schema
 from xcalib.parallel.sweep import given_cells, hand_up, plan_blocks, sweep
 from xcalib.parallel.tiles import read_tiles, tiled_array
-from xcalib.parallel.workflow import Workflow, call, compute_here
+from xcalib.parallel.workflow import Workflow, call
 
 _LARGE_GRID = 500_000  # beyond this, larger tiles keep the graph small
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class FittedSPECD(Fit):
+class FittedSPECD(TiledFit):
     """The result of `SPECD.fit`."""
 
     _name = "specd"
-
-    _tiling: Tiling
-    _blocks: Parameters
-    _space: Space
 
     @classmethod
     def _train(cls, method: SPECD, observed: Any, modelled: Any, variables: Variables) -> Self:
@@ -60,25 +54,6 @@ class FittedSPECD(Fit):
         history = f"xcalib: {', '.join(map(str, field.names))} corrected by SPECD ({self.method.form} form)"
         return labelled_result(field, values, lazy, history)
 
-    @property
-    def flags(self) -> xr.DataArray:
-        """For each variable and cell, why it was skipped or fell back, as CF flag masks. 0 is neither."""
-        tiling, names = self._tiling, self._domain.names
-        work = Workflow("specd-flags", self._blocks.work.token)
-        work.follow(self._blocks.work)
-        shared = work.share("tiling", tiling)
-        tiles = [call(tasks.flags, shared, tile, self._blocks.blocks[tile]) for tile in range(tiling.count)]
-        array = tiled_array(work, "flags", tiles, ((len(names),),), tiling, np.uint8)
-        flags = self._space.label(
-            array if self._blocks.place == "graph" else compute_here(array), ["variable"]
-        )
-        return flags.assign_coords(variable=list(names)).assign_attrs(FLAG_ATTRIBUTES).rename("flag")
-
-    def _arrays(self) -> xr.Dataset:
-        return self._blocks.to_dataset().assign_attrs(
-            tile_size=int(self._tiling.size), identity=self._blocks.identity
-        )
-
     @classmethod
     def _restore(cls, options: Mapping[str, Any], domain: Domain, group: Any) -> Self:
         method, tiling = SPECD(**options), Tiling(domain.grid, group.attrs["tile_size"])
@@ -95,13 +70,11 @@ def _form(method: SPECD, domain: Domain) -> Form:
 def _schema(form: Form, tiling: Tiling) -> Schema:
     columns, sizes = form.columns()
     plan = {
-        "cell": Column(("slot",), "flat index in the grid, in Vecchia order", "int64", -1),
         "inherited": Column(("slot",), "whether a block above fits this cell", "bool", False),
         "neighbors": Column(("slot", "neighbor"), "cells that it is conditioned on", "int64", -1),
-        "flag": Column(("slot", "variable"), "why it was skipped or fell back", "uint8", NO_DATA),
     }
     shared = {"slot": tiling.capacity, "variable": len(form.presets), "group": form.groups}
-    return Schema(plan | columns, shared | {"neighbor": max(form.method.neighbors, 1)} | sizes)
+    return Schema(CELL_COLUMNS | plan | columns, shared | {"neighbor": max(form.method.neighbors, 1)} | sizes)
 
 
 def _training_graph(

@@ -5,7 +5,8 @@ import numpy as np
 from xcalib.data.presets import enforce_physics
 from xcalib.geometry.tiling import Tiling
 from xcalib.methods.specd.form import Cells, Form
-from xcalib.methods.tiled import NO_DATA, cells_with_data
+from xcalib.methods.tiled import cells_with_data
+from xcalib.methods.tiled_fit import fitted_cells, tile_rows
 from xcalib.numerics.timeline import Timeline
 from xcalib.parallel import records
 from xcalib.parallel.parameters import Schema
@@ -53,28 +54,13 @@ def assemble(schema: Schema, groups: list[int], plan: Record, summary: Record, *
     return record
 
 
-def flags(tiling: Tiling, tile: int, fitted: Record) -> np.ndarray:
-    cells, rows = tiling.cells(tile), _tile_rows(tiling, tile, _cells(fitted))
-    result = np.full((fitted["flag"].shape[1], cells.size), NO_DATA, np.uint8)
-    result[:, rows] = fitted["flag"][: len(rows)].T
-    return result.reshape(-1, *cells.shape)
-
-
-def _cells(fitted: Record) -> np.ndarray:
-    return fitted["cell"][fitted["cell"] >= 0]
-
-
-def _tile_rows(tiling: Tiling, tile: int, cells: np.ndarray) -> np.ndarray:
-    return records.rows_of(tiling.cells(tile).ravel(), cells)
-
-
 def prepare(
     form: Form, tiling: Tiling, tile: int, timeline: Timeline, fitted: Record, sim: np.ndarray
 ) -> Record:
-    cells = _cells(fitted)
+    cells = fitted_cells(fitted)
     if not cells.size:
         return records.no_cells()
-    series = as_series(sim, _tile_rows(tiling, tile, cells), timeline.row)
+    series = as_series(sim, tile_rows(tiling, tile, cells), timeline.row)
     return {"cell": cells, **form.prepare(series, fitted, timeline)}
 
 
@@ -90,7 +76,7 @@ def correct(
     slots = records.rows_of(fitted["cell"], own)
     own_fit = {name: a[slots] if schema.columns[name].dims[0] == "slot" else a for name, a in fitted.items()}
     corrected = form.correct(records.select(prepared, own), given, cells, own_fit, timeline)
-    return records.select(corrected | {"cell": order}, _cells(fitted))
+    return records.select(corrected | {"cell": order}, fitted_cells(fitted))
 
 
 def finish(
@@ -101,4 +87,4 @@ def finish(
         return np.broadcast_to(np.float32(np.nan), (len(form.presets), 1, len(timeline.row), *shape))
     series = form.finish(prepared, corrected, timeline)
     series = enforce_physics(series.swapaxes(0, 1), form.presets).swapaxes(0, 1)
-    return as_block(series, _tile_rows(tiling, tile, cells), timeline.row, shape)
+    return as_block(series, tile_rows(tiling, tile, cells), timeline.row, shape)
