@@ -14,7 +14,13 @@ if TYPE_CHECKING:
 
 _MOST_ARROWS = 250
 _LONGEST_INCHES = 0.32
-_ARROW = {"units": "inches", "width": 0.03, "headwidth": 3, "headlength": 3, "headaxislength": 2.8}
+_ARROW: dict[str, Any] = {
+    "units": "inches",
+    "width": 0.03,
+    "headwidth": 3,
+    "headlength": 3,
+    "headaxislength": 2.8,
+}
 _SOLID: dict[str, Any] = {"facecolor": "black", "edgecolor": "white", "linewidth": 0.3}
 _HOLLOW: dict[str, Any] = {"facecolor": "white", "edgecolor": "0.2", "linewidth": 0.6}
 
@@ -39,7 +45,7 @@ def velocity_map(result: xr.Dataset, variable: str | None = None) -> "Figure":
     bar = figure.colorbar(colours, ax=ax, extend="both", shrink=0.8)
     bar.set_label(f"Trend ({trend.attrs.get('units', '')})", parse_math=False)
     ax.set_title(f"Velocity of {name}", loc="left", parse_math=False)
-    _draw_arrows(ax, *_arrow_places(parts, name, np.mean(ax.get_xlim())))
+    _draw_arrows(ax, *_arrow_places(parts, name, sum(ax.get_xlim()) / 2))
     _add_legend(figure)
     return figure
 

@@ -95,6 +95,11 @@ def placed(lat, lon):
         (RAIN, {"elevation": "z"}, "no elevation 'z'"),
         (RAIN.assign_coords(z=("site", np.arange(40.0))), {"elevation": "z"}, "State a length"),
         (RAIN, {"to": xr.Dataset()}, "no latitude"),
+        (
+            RAIN,
+            {"to": xr.Dataset(coords={"lat": np.arange(4000) / 50, "lon": np.arange(4000) / 50})},
+            "limit",
+        ),
         (RAIN, {"knots": 10**4}, "at most 512"),
         (RAIN, {"knots": [(1, 2), (3, 4), (95, 0)]}, "distinct"),
         (RAIN, {"level": 95}, "probability"),

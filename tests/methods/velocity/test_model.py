@@ -5,6 +5,7 @@ import pytest
 from scipy import stats
 from scipy.spatial.distance import cdist
 
+from benchmarks.velocity_simulation import KNOT_PLACES, PHI_LEVEL, PHI_SLOPE, simulate
 from xcalib.geometry.sphere import unit_vectors
 from xcalib.methods.velocity import sampler
 from xcalib.methods.velocity.knots import Knots
@@ -89,3 +90,12 @@ def test_metropolis_steps_sample_the_posterior_that_quadrature_gives():
     logs = np.log([draws["phi_level"], draws["tau_level"] / draws["sigma"]])
     np.testing.assert_allclose((logs.mean(axis=1) - mean) / sd, 0, atol=0.13)
     np.testing.assert_allclose(logs.std(axis=1), sd, rtol=0.12)
+
+
+def test_the_mode_is_found_where_much_data_pin_the_decays_tightly():
+    data = simulate(0, sites=6000).data
+    sites = Sites.of(data.values, data.year.values, unit_vectors(data.lat, data.lon), None)
+    plan = make_plan(sites, Velocity(knots=KNOT_PLACES))
+    sd = np.sqrt(plan.covariance.diagonal()[:2])
+    assert (sd < 0.01).all()
+    assert (np.abs(plan.mode[:2] - np.log([PHI_LEVEL / 100, PHI_SLOPE / 100])) < 4 * sd).all()

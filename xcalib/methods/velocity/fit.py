@@ -47,20 +47,20 @@ class FittedVelocity(Fit):
         ds = with_dates(axes.as_dataset(data, _ROLE))
         names = [variables] if isinstance(variables, str) else list(dict.fromkeys(variables or ())) or None
         field = read_field(ds, role=_ROLE, names=names)
-        rule = {"statistic": method.statistic, "completeness": method.completeness}
-        series = [annual(field, index, **rule) for index in range(len(field.names))]  # type: ignore[arg-type]
+        rule: dict[str, Any] = {"statistic": method.statistic, "completeness": method.completeness}
+        series = [annual(field, index, **rule) for index in range(len(field.names))]
         if (count := len(series[0].years)) < 3:
             raise InputError(
                 f"The data span {count} year(s), and a trend needs at least three years. Give more."
             )
         require_area(field.grid.points, _ROLE)
         heights = read_heights(ds, method.elevation, field.space, _ROLE) if method.elevation else None
+        months = tuple(np.unique(field.time.month).tolist())
         records, about = [], []
         for name, values in zip(map(str, field.names), series, strict=True):
             records.append(training.train(method, name, values, field.grid.points, heights))
-            subject = name if values.statistic == "value" else f"annual {values.statistic} of {name}"
+            subject = _subject(name, values.statistic, months)
             about.append({"subject": subject, "units": values.units, "fit": _diagnose(name, records[-1])})
-        months = tuple(np.unique(field.time.month).tolist())
         domain = Domain(tuple(map(str, field.names)), field.presets, field.grid, field.time.frequency, months)
         return cls(method, domain, records, about, field.space, field.is_lazy)
 
@@ -82,7 +82,7 @@ class FittedVelocity(Fit):
         question = ask(self.method, year=year, direction=direction, forecast=forecast, level=level)
         space, heights = (self._space, None) if sim is None else locate(self.method, question, sim)
         is_lazy = self._is_lazy or is_dask_collection(sim)
-        arrays = {}
+        arrays: dict[str, xr.DataArray] = {}
         for name, record, about in zip(self._domain.names, self._records, self._about, strict=True):
             points = space.grid.points
             if sim is None:
@@ -110,7 +110,7 @@ class FittedVelocity(Fit):
     @property
     def comparison(self) -> xr.Dataset:
         """AIC and BIC of both orders. Lower is better."""
-        scores = np.moveaxis([record["comparison"] for record in self._records], -1, 0)
+        scores = np.moveaxis(np.array([record["comparison"] for record in self._records]), -1, 0)
         return self._table(dict(zip(CRITERIA, scores, strict=True)), "order", (0, 1))
 
     def _table(self, columns: Mapping[str, np.ndarray], dim: str, labels: Sequence[Any]) -> xr.Dataset:
@@ -152,6 +152,13 @@ def locate(method: Velocity, question: Question, places: Any) -> tuple[Space, np
     if method.elevation and question.forecast:
         return space, read_heights(places, method.elevation, space, "to")
     return space, None
+
+
+def _subject(name: str, statistic: str, months: tuple[int, ...]) -> str:
+    if statistic == "value":
+        return name
+    season = f" in months {', '.join(map(str, months))}" if len(months) < 12 else ""
+    return f"annual {statistic} of {name}{season}"
 
 
 def _diagnose(name: str, record: Record) -> dict[str, Any]:

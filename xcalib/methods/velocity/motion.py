@@ -55,7 +55,10 @@ class Question:
     seed: int
 
     def __post_init__(self) -> None:
-        given = [("level", self.level), *(("forecast", year) for year in self.forecast)]
+        given: list[tuple[str, Any]] = [
+            ("level", self.level),
+            *(("forecast", year) for year in self.forecast),
+        ]
         given += [
             item for item in (("year", self.year), ("direction", self.direction)) if item[1] is not None
         ]

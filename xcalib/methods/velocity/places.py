@@ -9,6 +9,7 @@ from xcalib.data import axes, units
 from xcalib.data.space import Space, read_space
 from xcalib.errors import InputError
 
+_MOST_PLACES = 10**7
 _LOWEST_KM, _HIGHEST_KM = -0.5, 9.0
 
 
@@ -22,6 +23,10 @@ def read_places(obj: Any) -> Space:
     space = read_space(ds, xr.Variable(tuple(dims), np.empty((0,) * len(dims))), time, "to")
     if not space.is_located:
         raise InputError("to has no latitude and longitude. Add coordinates named lat and lon.")
+    if space.grid.size > _MOST_PLACES:
+        raise InputError(
+            f"to has over {_MOST_PLACES:,} places, the limit. Use a coarser grid, or parts of it."
+        )
     return space
 
 

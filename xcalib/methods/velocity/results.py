@@ -71,7 +71,7 @@ def _attributes(
     name = f"{about['subject']}: {quantity.description}"
     if quantity.name == "flag":
         return {"long_name": name, "level": float(question.level), **_FLAG_ATTRIBUTES}
-    attrs = {"long_name": name, "units": quantity.units.format(about["units"])}
+    attrs: dict[str, Any] = {"long_name": name, "units": quantity.units.format(about["units"])}
     if suffix:
         part = "half-width" if suffix == "_spread" else f"{suffix[1:]} end"
         attrs["long_name"] += f" ({part} of the {100 * question.level:g}% interval)"

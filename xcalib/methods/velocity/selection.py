@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from itertools import combinations
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +11,15 @@ from scipy.optimize import minimize
 from xcalib.geometry.sphere import unit_vectors
 from xcalib.methods.velocity.knots import Knots
 from xcalib.methods.velocity.method import Velocity
-from xcalib.methods.velocity.model import Model
+from xcalib.methods.velocity.model import Model, State
 from xcalib.methods.velocity.sites import Sites
 
 CRITERIA = ("aic", "bic", "log_likelihood", "parameter_count")
 REACH = 6.0  # priors are cut off at this many standard deviations, which keeps the algebra sound
 _KNOT_COUNTS = (8, 16, 32, 64, 128)
 _WORTHWHILE = 3.0  # a gain in log evidence that justifies more knots
-_STEP = 0.02
+_FIRST_STEP, _POLISHES = 0.002, 6
+_DENSITY = attrgetter("log_density")
 
 
 class Plan(NamedTuple):
@@ -30,13 +32,13 @@ class Plan(NamedTuple):
 def make_plan(sites: Sites, method: Velocity) -> Plan:
     model, mode = _choose_knots(sites, method)
     level_only = Model(sites, model.knots, 0, model.site_effects)
-    candidates = [(level_only, _mode(level_only)), (model, mode)]
+    candidates = [(level_only, *_polished(level_only, _mode(level_only))), (model, *_polished(model, mode))]
     comparison = np.array([_criteria(*candidate) for candidate in candidates])
     order = method.order
-    model, mode = candidates[
-        np.argmin(comparison[:, CRITERIA.index(order)]) if isinstance(order, str) else order
-    ]
-    return Plan(model, mode, _covariance(model, mode), comparison)
+    if isinstance(order, str):
+        order = int(np.argmin(comparison[:, CRITERIA.index(order)]))
+    model, mode, root = candidates[order]
+    return Plan(model, mode, root @ root.T, comparison)
 
 
 def _choose_knots(sites: Sites, method: Velocity) -> tuple[Model, np.ndarray]:
@@ -55,42 +57,61 @@ def _candidate_knots(sites: Sites, method: Velocity) -> list[Knots]:
     return [Knots.among(sites.points, count) for count in ([method.knots] if method.knots else counts)]
 
 
-def _maximum(function: Callable[[np.ndarray], float], model: Model, start: np.ndarray) -> np.ndarray:
-    bounds = model.prior_mean[:, None] + np.outer(model.prior_sd, [-REACH + 0.1, REACH - 0.1])
-    start = np.clip(start, *bounds.T)
-    offset = function(start)  # the tolerance is relative, so a large constant would loosen it
+def _maximum(
+    function: Callable[[State], float], model: Model, start: np.ndarray, root: np.ndarray
+) -> np.ndarray:
+    """The best logarithms, searched for in steps along the columns of `root`."""
+    reach = (REACH - 0.1) * model.prior_sd
 
-    def loss(logs: np.ndarray) -> float:
+    def logs(steps: np.ndarray) -> np.ndarray:
+        return np.clip(start + root @ steps, model.prior_mean - reach, model.prior_mean + reach)
+
+    def loss(steps: np.ndarray) -> float:
         try:
-            return offset - function(logs)
+            return offset - function(model.at(logs(steps)))
         except np.linalg.LinAlgError:
             return 1e12
 
-    options = {"eps": 1e-4, "ftol": 1e-5, "gtol": 0.02, "maxiter": 40}
-    return minimize(loss, start, method="L-BFGS-B", bounds=bounds, options=options).x
+    offset = function(model.at(start))  # the tolerance is relative, so a large constant would loosen it
+    options = {"eps": 1e-4, "ftol": 1e-5, "gtol": 0.03, "maxiter": 50}
+    return logs(minimize(loss, np.zeros(len(start)), method="L-BFGS-B", options=options).x)
 
 
 def _mode(model: Model) -> np.ndarray:
-    return _maximum(lambda logs: model.at(logs).log_density, model, model.prior_mean)
+    return _maximum(_DENSITY, model, model.prior_mean, np.eye(len(model.free)))
 
 
-def _criteria(model: Model, mode: np.ndarray) -> list[float]:
-    def likelihood(logs: np.ndarray) -> float:
-        return model.log_likelihood(model.at(logs))
+def _polished(model: Model, mode: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mode, and a root of the covariance there.
 
-    best, k = likelihood(_maximum(likelihood, model, mode)), model.parameter_count
-    return [2 * k - 2 * best, k * np.log(model.count) - 2 * best, best, k]
+    Much data pin φ far more tightly than the rest, so the search is repeated on the posterior's own scales.
+    """
+    root = _rescaled(model, mode, _FIRST_STEP * np.eye(len(mode)))
+    for _ in range(_POLISHES):
+        before, mode = mode, _maximum(_DENSITY, model, mode, root)
+        root = _rescaled(model, mode, root / 4)
+        if model.at(mode).log_density < model.at(before).log_density + 0.5:
+            break
+    return mode, root
 
 
-def _covariance(model: Model, mode: np.ndarray) -> np.ndarray:
-    """By central differences. No direction may be much wider than the prior."""
-    steps, centre = _STEP * np.eye(len(mode)), model.at(mode).log_density
+def _rescaled(model: Model, mode: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """A root of the inverse Hessian, by differences along the columns of `steps`."""
+    centre = model.at(mode).log_density
 
     def bend(step: np.ndarray) -> float:
-        return (2 * centre - model.at(mode + step).log_density - model.at(mode - step).log_density) / _STEP**2
+        return 2 * centre - model.at(mode + step).log_density - model.at(mode - step).log_density
 
-    hessian = np.diag([bend(step) for step in steps])
+    hessian = np.diag([bend(step) for step in steps.T])
     for i, j in combinations(range(len(mode)), 2):
-        hessian[i, j] = hessian[j, i] = (bend(steps[i] + steps[j]) - hessian[i, i] - hessian[j, j]) / 2
-    values, vectors = np.linalg.eigh(hessian)
-    return vectors / np.maximum(values, model.prior_sd.max() ** -2) @ vectors.T
+        hessian[i, j] = hessian[j, i] = (bend(steps[:, i] + steps[:, j]) - hessian[i, i] - hessian[j, j]) / 2
+    inverse = np.linalg.inv(steps)
+    values, vectors = np.linalg.eigh(inverse.T @ hessian @ inverse)
+    # No direction may be wider than the widest prior.
+    return vectors / np.sqrt(np.maximum(np.abs(values), model.prior_sd.max() ** -2)) @ vectors.T
+
+
+def _criteria(model: Model, mode: np.ndarray, root: np.ndarray) -> list[float]:
+    best = model.log_likelihood(model.at(_maximum(model.log_likelihood, model, mode, root)))
+    k = model.parameter_count
+    return [2 * k - 2 * best, k * np.log(model.count) - 2 * best, best, k]

@@ -71,7 +71,7 @@ def _fit_lines(values: np.ndarray, times: np.ndarray) -> tuple[Lines, np.ndarray
 def require_record(values: np.ndarray, years: np.ndarray, what: str) -> None:
     """Refuse values, (year, site), that cannot show a trend."""
     present = np.isfinite(values)
-    longest = int(sum(present[years == year].any(axis=0) for year in np.unique(years)).max())
+    longest = np.sum([present[years == year].any(axis=0) for year in np.unique(years)], axis=0).max()
     if longest < LEAST_YEARS:
         raise InputError(
             f"{what} has at most {longest} complete year(s) at any site, and a trend needs at least three "

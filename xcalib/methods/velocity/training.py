@@ -98,7 +98,7 @@ def _record(plan: Plan, *chains: Record) -> Record:
     )
     return {
         "draws": np.array([chain["scalars"] for chain in chains]),
-        "weights": np.moveaxis([chain["weights"] for chain in chains], -1, 0),
+        "weights": np.moveaxis(np.array([chain["weights"] for chain in chains]), -1, 0),
         "knots": plan.model.knots.points,
         "axes": plan.model.plane.axes,
         "sites": sites.points,
