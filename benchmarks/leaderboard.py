@@ -36,6 +36,7 @@ COLUMNS = {
     "T–P": "tas and pr cross_correlation_error",
 }
 TEMPERATURE_ONLY = {"moments"}  # it refuses precipitation
+SLOW, MOST_CELLS_IF_SLOW = {"specd_published"}, 100
 
 
 def load(data: Path, folder: str, *names: str) -> tuple[xr.Dataset, xr.Dataset]:
@@ -48,6 +49,8 @@ def load(data: Path, folder: str, *names: str) -> tuple[xr.Dataset, xr.Dataset]:
 
 
 def score(ref: xr.Dataset, hist: xr.Dataset, methods: list[str]) -> pd.DataFrame:
+    if hist["tas"].isel(time=0).size > MOST_CELLS_IF_SLOW:
+        methods = [name for name in methods if name not in SLOW]
     table = pd.DataFrame()
     for variables in (["tas", "pr"], ["tas"]):
         if chosen := [name for name in methods if (name in TEMPERATURE_ONLY) == (variables == ["tas"])]:
@@ -85,16 +88,13 @@ def main() -> None:
     tables = {}
     for title, files in CASES.items():
         start = time.process_time()
-        try:
-            tables[title] = score(*load(args.data, *files), args.methods)
-        except xcalib.InputError as error:
-            print(f"{title} is left out: {error}", file=sys.stderr)
-            continue
+        tables[title] = score(*load(args.data, *files), args.methods)
         print(f"{title}: {time.process_time() - start:.0f} s of CPU", file=sys.stderr)
         if kept is not None and title in kept.index:
             tables[title] = tables[title].combine_first(kept.loc[title])
-    if args.keep:
-        pd.concat(tables).to_csv(args.keep)
+        if args.keep:  # after each pair, so that an interrupted run loses little
+            fresh = pd.concat(tables)
+            (fresh if kept is None else fresh.combine_first(kept)).to_csv(args.keep)
     shown = {
         t: table.reindex(columns=COLUMNS.values()).set_axis(list(COLUMNS), axis=1)
         for t, table in tables.items()
