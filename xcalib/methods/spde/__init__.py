@@ -1,0 +1,1 @@
+"""The non-stationary SPDE model on the sphere, after Zhang et al."""

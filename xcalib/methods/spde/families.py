@@ -1,0 +1,166 @@
+"""The likelihood of one day, as a function of the latent value x of each cell.
+
+An observation has the linear predictor offset + x. Offsets come from a marginal fit, so they are adjusted
+for the field's standard deviation σ. Each family reduces a block of days once, with `reduce`.
+"""
+
+from abc import ABC, abstractmethod
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+from scipy.special import digamma, gammaln
+
+from xcalib.numerics.compiling import vector_kernel
+
+LOGIT_SPREAD = 0.346  # the mean of expit(m + sd z) is nearly expit(m / sqrt(1 + LOGIT_SPREAD sd²))
+_ABSENT = -1e4  # an offset whose odds are zero
+Reduced = dict[str, np.ndarray]
+
+
+class Terms(NamedTuple):
+    value: float
+    slope: np.ndarray
+    weight: np.ndarray  # minus the second derivative
+
+
+class Sensitivity(NamedTuple):
+    """The derivative of the weight in x, and those of (value, slope, weight) in two parameters, by cell."""
+
+    skew: np.ndarray
+    log_sigma: np.ndarray
+    log_dispersion: np.ndarray
+
+
+class Day(ABC):
+    is_quadratic: ClassVar[bool] = False
+    dispersion_name: ClassVar[str | None] = None
+    dispersion_information: ClassVar[float] = 0.0  # of each observation after a cell's first
+
+    def __init__(self, block: Reduced, day: int, sigma: np.ndarray, dispersion: np.ndarray) -> None:
+        self.count, self.sigma, self.dispersion = block["count"][day], sigma, dispersion
+        self.first, self.second = block["first"][day], block["second"][day]
+
+    @staticmethod
+    @abstractmethod
+    def reduce(values: np.ndarray, offsets: np.ndarray, cells: np.ndarray, size: int) -> Reduced:
+        """From (day, site) arrays, where NaN is missing, and the cell of each site."""
+
+    @abstractmethod
+    def terms(self, x: np.ndarray) -> Terms: ...
+
+    @abstractmethod
+    def sensitivity(self, x: np.ndarray) -> Sensitivity: ...
+
+
+def _sums(first: np.ndarray, second: np.ndarray, cells: np.ndarray, size: int) -> Reduced:
+    present = ~np.isnan(second)
+    parts = {"count": present, "first": np.where(present, first, 0), "second": np.where(present, second, 0)}
+    return {name: np.array([np.bincount(cells, day, size) for day in days]) for name, days in parts.items()}
+
+
+class Gaussian(Day):
+    """The dispersion is the standard deviation of the nugget."""
+
+    is_quadratic, dispersion_name, dispersion_information = True, "nugget", 2.0
+
+    @staticmethod
+    def reduce(values: np.ndarray, offsets: np.ndarray, cells: np.ndarray, size: int) -> Reduced:
+        return _sums(values - offsets, (values - offsets) ** 2, cells, size)
+
+    def _squares(self, x: np.ndarray) -> np.ndarray:
+        return (self.second - x * (2 * self.first - self.count * x)) / self.dispersion**2
+
+    def terms(self, x: np.ndarray) -> Terms:
+        precision = self.dispersion**-2
+        value = (self.count @ np.log(precision / (2 * np.pi)) - self._squares(x).sum()) / 2
+        return Terms(value, (self.first - self.count * x) * precision, self.count * precision)
+
+    def sensitivity(self, x: np.ndarray) -> Sensitivity:
+        _, slope, weight = self.terms(x)
+        by_nugget = np.stack([self._squares(x) - self.count, -2 * slope, -2 * weight])
+        return Sensitivity(np.zeros_like(x), np.zeros_like(by_nugget), by_nugget)
+
+
+class Gamma(Day):
+    """With a log link. The dispersion is the shape. Values are taken relative to exp(offset)."""
+
+    dispersion_name, dispersion_information = "shape", 0.6
+
+    @staticmethod
+    def reduce(values: np.ndarray, offsets: np.ndarray, cells: np.ndarray, size: int) -> Reduced:
+        logs = np.log(values) - offsets
+        jacobian = -np.where(np.isnan(logs), 0, offsets).sum(axis=1)
+        return _sums(np.exp(logs), logs, cells, size) | {"jacobian": jacobian}
+
+    def __init__(self, block: Reduced, day: int, sigma: np.ndarray, dispersion: np.ndarray) -> None:
+        super().__init__(block, day, sigma, dispersion)
+        self._constant = self.count @ (dispersion * np.log(dispersion) - gammaln(dispersion))
+        self._constant += self.second @ (dispersion - 1) + block["jacobian"][day]
+
+    def terms(self, x: np.ndarray) -> Terms:
+        eta, total = x - self.sigma**2 / 2, self.dispersion * self.count
+        weight = self.dispersion * self.first * np.exp(-eta)
+        return Terms(self._constant - total @ eta - weight.sum(), weight - total, weight)
+
+    def sensitivity(self, x: np.ndarray) -> Sensitivity:
+        _, slope, weight = self.terms(x)
+        shape, eta = self.dispersion, x - self.sigma**2 / 2
+        by_shape = shape * (self.count * (np.log(shape) + 1 - digamma(shape) - eta) + self.second) - weight
+        by_sigma = self.sigma**2 * np.stack([-slope, weight, weight])
+        return Sensitivity(-weight, by_sigma, np.stack([by_shape, slope, weight]))
+
+
+class Bernoulli(Day):
+    """With a logit link. Offsets cannot be summed, so a block keeps them, sorted by cell."""
+
+    @staticmethod
+    def reduce(values: np.ndarray, offsets: np.ndarray, cells: np.ndarray, size: int) -> Reduced:
+        offsets, order = offsets.astype(np.float32), np.argsort(cells, kind="stable")
+        kept = np.where(np.isnan(values + offsets), np.float32(_ABSENT), offsets).take(order, axis=1)
+        starts = np.searchsorted(cells[order], np.arange(size + 1))
+        return _sums(values, values * offsets, cells, size) | {"offsets": kept, "starts": starts}
+
+    def __init__(self, block: Reduced, day: int, sigma: np.ndarray, dispersion: np.ndarray) -> None:
+        super().__init__(block, day, sigma, dispersion)
+        self._offsets, self._starts = block["offsets"][day], block["starts"]
+        self._gain = np.sqrt(1 + LOGIT_SPREAD * sigma**2)
+        self._odds = np.exp(np.repeat(self._gain, np.diff(self._starts)) * self._offsets)
+        self._totals = np.empty_like(self._odds)
+
+    def _moments(self, x: np.ndarray) -> np.ndarray:
+        return _logistic_sums(self._starts, self._odds, self._offsets, np.exp(x), self._totals)
+
+    def terms(self, x: np.ndarray) -> Terms:
+        expected, weight = self._moments(x)[:2]
+        value = self.first @ x + self.second @ self._gain - np.log(self._totals, out=self._totals).sum()
+        return Terms(value, self.first - expected, weight)
+
+    def sensitivity(self, x: np.ndarray) -> Sensitivity:
+        skew, expected, weight, weighted_skew = self._moments(x)[2:]
+        by_gain = np.stack([self.second - expected, -weight, weighted_skew])
+        return Sensitivity(skew, by_gain * LOGIT_SPREAD * self.sigma**2 / self._gain, np.zeros_like(by_gain))
+
+
+@vector_kernel
+def _logistic_sums(
+    starts: np.ndarray, odds: np.ndarray, offsets: np.ndarray, factor: np.ndarray, totals: np.ndarray
+) -> np.ndarray:
+    """By cell, the sums of p and its two derivatives, plain and times the offset. Sets totals = 1 + odds."""
+    sums = np.empty((6, len(factor)))
+    for cell in range(len(factor)):
+        p0 = p1 = p2 = o0 = o1 = o2 = 0.0
+        scale = factor[cell]
+        for site in range(starts[cell], starts[cell + 1]):
+            i = np.uint64(site)
+            raised = odds[i] * scale
+            totals[i] = 1 + raised
+            q = 1 / (1 + raised)
+            p = raised * q
+            p0, p1, p2 = p0 + p, p1 + p * q, p2 + p * q * (q - p)
+            o0, o1, o2 = o0 + offsets[i] * p, o1 + offsets[i] * p * q, o2 + offsets[i] * p * q * (q - p)
+        sums[0, cell], sums[1, cell], sums[2, cell] = p0, p1, p2
+        sums[3, cell], sums[4, cell], sums[5, cell] = o0, o1, o2
+    return sums
+
+
+FAMILIES: dict[str, type[Day]] = {"gaussian": Gaussian, "bernoulli": Bernoulli, "gamma": Gamma}

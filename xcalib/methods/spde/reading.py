@@ -1,0 +1,98 @@
+"""What the SPDE reads beside the values: places to predict at, maps that do not change in time, and dates."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from xcalib.data import axes, units
+from xcalib.data.field import Field
+from xcalib.data.space import Space, read_space
+from xcalib.errors import InputError
+
+MOST_PLACES = 5_000_000
+
+
+def read_places(obj: Any, role: str = "to") -> Space:
+    """Where any object with latitude and longitude lies. Its time axis and its values are ignored."""
+    ds = axes.as_dataset(obj, role)
+    try:
+        time = ds.variables[axes.find_time(ds, role)].dims[0]
+    except InputError:
+        time = None
+    found = [axes.find_geographic(ds, kind, list(ds.dims)) for kind in ("latitude", "longitude")]
+    widest = max(ds.variables.values(), key=lambda variable: variable.ndim, default=xr.Variable((), 0))
+    if None not in found:
+        own = [dim for name in found for dim in ds.variables[name].dims if dim != time]
+        dims = [dim for dim in dict.fromkeys([*widest.dims, *own]) if dim in own]
+        widest = xr.Variable(dims, np.broadcast_to(0, [ds.sizes[dim] for dim in dims]))
+    if (size := widest.size // widest.sizes.get(time, 1)) > MOST_PLACES:
+        raise InputError(
+            f"{role} has {size:,} places, and the limit is {MOST_PLACES:,}. Apply the fit piece by piece."
+        )
+    space = read_space(ds, widest, time, role)
+    if not space.is_located:
+        raise InputError(f"{role} has no latitude and longitude. Add coordinates named lat and lon.")
+    return space
+
+
+def find_map(ds: xr.Dataset, names: Sequence[str], standard_names: Sequence[str]) -> Hashable | None:
+    """The first variable with one of these names, or else with one of these standard names."""
+    by_name = [name for wanted in names for name in ds.variables if str(name).lower() == wanted]
+    by_meaning = [
+        name for name, v in ds.variables.items() if axes.attribute(v, "standard_name") in standard_names
+    ]
+    return next(iter(by_name + by_meaning), None)
+
+
+def read_map(ds: xr.Dataset, name: Hashable, space: Space, role: str, unit: str | None = None) -> np.ndarray:
+    """A value for each place, in canonical order, and in `unit` if the map states its own."""
+    if name not in ds.variables or ds.variables[name].dtype.kind not in "fiub":
+        raise InputError(f"{role} has no numeric variable {name!r}. Add it, with one value for each place.")
+    variable = ds.variables[name]
+    others = [dim for dim in variable.dims if dim not in space.dims]
+    # Joining files copies a map along time.
+    first, last = (axes.load(variable.isel(dict.fromkeys(others, end))).astype(float) for end in (0, -1))
+    if (
+        not np.array_equal(first, last, equal_nan=True)
+        or (np.abs(first) > 1e19).any()
+        or (first == -9999).any()
+    ):
+        raise InputError(
+            f"{name!r} in {role} must have one value for each place, and NaN for none. "
+            "Select one map, and mask its fill values."
+        )
+    flat = xr.Variable([dim for dim in variable.dims if dim in space.dims], first)
+    values = flat.set_dims({dim: ds.sizes[dim] for dim in space.dims}).transpose(*space.dims).values
+    values = np.ravel(values[np.ix_(*space.orders)])
+    stated = axes.attribute(variable, "units")
+    if not (unit and stated):
+        return values
+    if (conversion := units.between(stated, unit)) is None:
+        raise InputError(
+            f"{name!r} in {role} has units {stated!r}, which do not convert to {unit!r}. Correct them."
+        )
+    return values * conversion.scale + conversion.offset
+
+
+def land_fraction(ds: xr.Dataset, space: Space) -> np.ndarray | None:
+    name = find_map(ds, ("sftlf", "lsm", "landfrac"), ("land_area_fraction", "land_binary_mask"))
+    if name is None:
+        return None
+    fraction = read_map(ds, name, space, "the data")
+    return fraction / 100 if (fraction > 1.001).any() else fraction
+
+
+def dates_of(field: Field) -> np.ndarray:
+    """Whole numbers that name the steps alike in any calendar, such as 198302280000 for a day."""
+    assert field.source is not None
+    time, ds = field.time, axes.as_dataset(field.source.obj, "the data")
+    year, month = time.year.astype(np.int64), time.month.astype(np.int64)
+    if time.frequency.endswith(("year", "month")):
+        return (100 * year + month * time.frequency.endswith("month")) * 10**6
+    stamps = ds.variables[axes.find_time(ds, "the data")].to_base_variable()
+    decoded = xr.decode_cf(xr.Dataset({"stamps": stamps}), decode_timedelta=False)["stamps"].compute()
+    clock = decoded[field.source.layout.orders[field.source.layout.time]].dt.round("s").dt
+    within = 0 if time.frequency.endswith("day") else 100 * clock.hour + clock.minute
+    return (((100 * clock.year.astype(np.int64) + clock.month) * 100 + clock.day) * 10**4 + within).values
