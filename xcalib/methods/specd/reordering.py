@@ -16,7 +16,8 @@ from xcalib.numerics.streams import stream_key
 from xcalib.numerics.timeline import Timeline
 from xcalib.parallel.workflow import Record
 
-_STEPS_PER_TERM = 10  # with fewer, a run cannot show its own dependence
+# With fewer for each term, a run cannot show its own dependence. Days persist, so each tells less.
+_DAYS_PER_TERM, _STEPS_PER_TERM = 10, 4
 _MATCHING_ROUNDS = 2
 
 
@@ -58,7 +59,8 @@ class Reordering:
         )
         self._groups = {g: c for g, c in enumerate(timeline.slices(form.groups)) if c.stop > c.start}
         self._present = {g: 1 - np.isnan(self._raw[:, :, c]).mean(axis=-1) for g, c in self._groups.items()}
-        least = np.inf if form.method.keep_dependence_change else _STEPS_PER_TERM * terms.count
+        per_term = _DAYS_PER_TERM if form.frequency == "day" else _STEPS_PER_TERM
+        least = np.inf if form.method.keep_dependence_change else per_term * terms.count
         self._long = {g for g, c in self._groups.items() if c.stop - c.start >= least}
 
     def run(self, anomalies: Callable[[int, int], np.ndarray]) -> Record:
