@@ -11,10 +11,11 @@ import time
 from pathlib import Path
 
 import xarray as xr
-from distributed import Client
+from distributed import get_client
 
 import xcalib  # noqa: F401
 from xcalib.data.synthetic import synthetic_climate
+from xcalib.parallel.cluster import start_local
 
 NAMES = ("ref", "hist", "sim")
 
@@ -46,13 +47,9 @@ def usage():
 
 
 def measure(folder, workers):
-    options = {
-        "threads_per_worker": 1,
-        "memory_limit": "1.5GiB",
-        "host": "127.0.0.1",
-        "dashboard_address": None,
-    }
-    with Client(n_workers=workers, **options) as client:
+    with start_local(workers, 3 * 2**29) as start_workers:
+        start_workers()
+        client = get_client()
         client.run(warm_up)
         start, idle = time.perf_counter(), sum(cpu for _, cpu in client.run(usage).values())
         correct(folder)

@@ -14,7 +14,12 @@ from xcalib.errors import InputError
 _ANY_LOOPBACK_PORT = "127.0.0.1:0"
 _BYTES_PER_WORKER = 3 * 2**29
 _SECONDS_TO_START = 300
-_THREAD_LIMITS = ("OMP", "OPENBLAS", "MKL", "NUMBA")
+_ENVIRONMENT = {
+    **{f"{name}_NUM_THREADS": 1 for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")},
+    # Dask's setting makes glibc hand back and map anew every small scratch array, which is slow.
+    "MALLOC_TRIM_THRESHOLD_": 2**24,
+    "MALLOC_MMAP_THRESHOLD_": 2**22,
+}
 
 
 @contextmanager
@@ -35,7 +40,7 @@ def start_local(workers: int | None, memory_limit: int | None) -> Iterator[Calla
     A scheduler alone starts at once, so refusals need not wait for the workers.
     """
     count = workers or max(min(CPU_COUNT, MEMORY_LIMIT // (memory_limit or _BYTES_PER_WORKER)), 1)
-    limits = {f"distributed.nanny.pre-spawn-environ.{name}_NUM_THREADS": 1 for name in _THREAD_LIMITS}
+    limits = {f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in _ENVIRONMENT.items()}
     with (
         dask.config.set(limits),
         LocalCluster(
