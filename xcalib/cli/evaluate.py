@@ -12,12 +12,12 @@ from xcalib.cli.tables import print_scores, print_verdict
 
 @click.command()
 @click.argument("sim")
-@options._ref
+@options.ref
 @click.option("--raw", metavar="RAW", help="SIM before correction.")
 @click.option("--future", metavar="FUTURE", help="A corrected future run, for the change signal.")
 @click.option("--raw-future", metavar="RAW_FUTURE", help="FUTURE before correction.")
 @click.option("--fit", "saved", metavar="FIT", help="The saved fit, to show the cells that fell back.")
-@options._variables
+@options.variables
 @click.option("--group", type=click.Choice(["season", "month", "year"]), help="[default: season]")
 @click.option("--period", type=click.Choice(["shared", "all"]), help="The years to score. [default: shared]")
 @click.option("--paired", is_flag=True, help="SIM follows the observed weather: score date by date too.")

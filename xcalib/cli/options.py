@@ -115,7 +115,7 @@ def job(what: str, **output: Any) -> Callable[[Command], Command]:
     return decorate
 
 
-_variables = click.option(
+variables = click.option(
     "--variable",
     "variables",
     metavar="SIM_NAME[=REF_NAME]",
@@ -123,21 +123,21 @@ _variables = click.option(
     callback=_name_pairs,
     help="Pair two names. A name without = limits the run to the variables given. Repeatable.",
 )
-_ref = click.option("--ref", metavar="OBS", required=True, help="The observations.")
+ref = click.option("--ref", metavar="OBS", required=True, help="The observations.")
 _HIST = "The model over the observed period."
 corrected_output = job("The corrected run: a Zarr store, or NetCDF if it ends in .nc.")
 
 correcting = together(
     click.argument("sim"),
-    _ref,
+    ref,
     click.option("--hist", metavar="HIST", help=f"{_HIST} [default: those years of SIM]"),
-    _variables,
+    variables,
     click.option("--scores", is_flag=True, help="Print errors against OBS, before and after."),
     corrected_output,
 )
 fitting = together(
-    _ref,
+    ref,
     click.option("--hist", metavar="HIST", required=True, help=_HIST),
-    _variables,
+    variables,
     job("The Zarr store to save the fit in."),
 )
