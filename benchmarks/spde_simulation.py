@@ -87,6 +87,7 @@ def study(family, seed):
         f"withheld MSE {np.round(errors, 4)}, {time.process_time():.0f} s of CPU",
         flush=True,
     )
+    print("   ", "; ".join(f"{name} {value:.4f}" for name, value in row.items()), flush=True)
     return row, shortfall < 1, np.argmin(errors) == 0
 
 

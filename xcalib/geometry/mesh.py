@@ -9,8 +9,8 @@ from scipy.spatial import ConvexHull, KDTree
 
 from xcalib.geometry.tangents import normalized, tangent_axes
 
-_GROWTH = 0.35  # of the edge length with the distance from the cap
-_COARSEST = 0.6
+_GROWTH = 0.35  # of the edge length with the distance from the cap, and twice this beyond one radius
+_COARSEST = 0.8
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 _SQUARE_EDGES_PER_CELL = np.sqrt(3) / 4
 
@@ -71,7 +71,8 @@ class Mesh:
         middle, low, high = (angle[1:] + angle[:-1]) / 2, cap.radius / 1e4, np.pi
         for _ in range(40):
             finest = np.sqrt(low * high)
-            edge = np.minimum(finest + _GROWTH * np.maximum(middle - cap.radius - finest, 0), coarsest)
+            beyond = np.maximum(middle - cap.radius - finest, 0) + np.maximum(middle - 2 * cap.radius, 0)
+            edge = np.minimum(finest + _GROWTH * beyond, coarsest)
             rings = 2 * np.pi * np.sin(middle) * np.diff(angle) / (_SQUARE_EDGES_PER_CELL * edge**2)
             low, high = (finest, high) if rings.sum() > cells else (low, finest)
         # A sunflower spiral, whose density follows the edge length.

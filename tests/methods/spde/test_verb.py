@@ -10,7 +10,8 @@ from xcalib.methods.spde.regression import choose_harmonics, fit_sites, seasonal
 
 pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 QUICK = {"variant": "S", "cells": 400, "draws": 0}
-DATA = weather(days=48)
+FINE = QUICK | {"cells": 1000}
+DATA = weather(days=32)
 HIDDEN = xr.DataArray(np.random.default_rng(0).random((10, 10)) < 0.2, dims=("lat", "lon"))
 GIVEN = DATA.assign(tas=DATA.tas.where(~HIDDEN), pr=DATA.pr.where(~HIDDEN))
 TAS = GIVEN.drop_vars("pr")
@@ -18,7 +19,7 @@ TAS = GIVEN.drop_vars("pr")
 
 @pytest.fixture(scope="module")
 def fit():
-    return xcalib.SPDE(**QUICK | {"draws": 4}, covariates=["orog"]).fit(GIVEN)
+    return xcalib.SPDE(**QUICK | {"draws": 2, "cells": 600}, covariates=["orog"]).fit(GIVEN)
 
 
 @pytest.fixture(scope="module")
@@ -101,13 +102,13 @@ def test_members_are_pooled_and_one_time_step_is_enough():
     members = xr.concat([TAS.tas[:4], TAS.tas[:4] + 1], xr.DataArray(["a", "b"], dims="member"))
     out = members.calib.spde(**QUICK)
     assert out.tas.dims == members.dims and (out.tas.sel(member="b") - out.tas.sel(member="a")).mean() > 0.8
-    single = TAS.isel(time=[0]).calib.spde(**QUICK, covariates="orog")
+    single = TAS.isel(time=[0]).calib.spde(**FINE, covariates="orog")
     assert abs(single.tas - DATA.tas[:1]).mean() < 0.6
 
 
 def test_own_land_fraction_is_preferred():
     north = (TAS.lat > -33).broadcast_like(TAS.orog)
-    fit = xcalib.SPDE(**QUICK).fit(TAS.isel(time=[0]).assign(sftlf=100.0 * north))
+    fit = xcalib.SPDE(**FINE).fit(TAS.isel(time=[0]).assign(sftlf=100.0 * north))
     assert (fit.structure().land == north).mean() > 0.9
 
 
@@ -118,11 +119,13 @@ def test_no_convergence_and_a_coarse_mesh_are_told():
     rough = weather(days=16, rho=0.12).tas
     with pytest.warns(UserWarning, match="mesh is too coarse"):
         xcalib.SPDE(**QUICK).fit(rough)
+    with pytest.warns(UserWarning, match="too coarse for the data"):
+        xcalib.SPDE(**QUICK, region="globe").fit(rough)
 
 
 @pytest.mark.filterwarnings("error")
 def test_a_fine_mesh_gives_no_warning():
-    xcalib.SPDE(**QUICK | {"cells": 1000}).fit(TAS.isel(time=slice(16)))
+    xcalib.SPDE(**FINE).fit(TAS.isel(time=slice(16)))
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,6 @@
 """A fitted SPDE model, between xarray and the arrays."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
@@ -60,6 +61,7 @@ class FittedSPDE(Fit):
         with one_blas_thread():
             geography = choose_geography(points, method.cells, method.region, land)
             sites = Places(points, covariates, geography.mesh.locate(points))
+            _warn_if_crowded(sites, geography.mesh.size)
             training = Training(method, runner, geography, sites, np.tile(field.time.position, members))
             names = tuple(map(str, field.names))
             parts = tuple(
@@ -201,7 +203,8 @@ class FittedSPDE(Fit):
 
     def __repr__(self) -> str:
         lines = [
-            f"\n  {part.response}: {part.variant}, {part.response.family}, {part.trend.harmonics} harmonic(s), "
+            f"\n  {part.response}: {part.variant}, {part.response.family}, "
+            + f"{part.trend.harmonics} harmonic(s), "
             + ("converged" if part.estimate.converged else "NOT CONVERGED")
             for own in self._parts
             for part in own
@@ -226,6 +229,15 @@ def _require_size(points: np.ndarray, latent_values: int) -> None:
         raise InputError(
             f"Time steps × cells is {latent_values:,}, and the limit of a fit is {MOST_LATENT_VALUES:,}. "
             "Fit on a shorter period and apply that fit to the whole, or use fewer cells."
+        )
+
+
+def _warn_if_crowded(sites: Places, size: int) -> None:
+    if (used := len(np.unique(sites.cells))) < min(20, len(sites.cells) / 4):
+        warnings.warn(
+            f"The mesh is too coarse for the data: all {len(sites.cells)} places lie in {used} triangle(s). "
+            f"Raise cells from {size}, or leave region to be chosen from the data.",
+            stacklevel=4,
         )
 
 

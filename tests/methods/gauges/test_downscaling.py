@@ -1,0 +1,117 @@
+import numpy as np
+import pytest
+import xarray as xr
+
+import xcalib
+from tests.spde_truths import weather
+
+pytestmark = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
+QUICK = {"variant": "S", "cells": 400, "training_steps": 16}
+FIELD = weather(60).drop_vars("orog")
+STATIONS = weather(
+    60, sites=np.random.default_rng(1).uniform(-0.85, 0.85, (2, 24)) + np.array([[-33], [-71]])
+)
+STATIONS = STATIONS.assign_coords(station=[f"{i:03}" for i in range(24)])
+# The product is too warm, too wet, noisy, and blind to elevation.
+NOISE = np.random.default_rng(2).normal(size=(60, 1, 1))
+SIM = FIELD.copy(
+    data={"tas": (FIELD.tas + 0.0065 * weather(60).orog + NOISE).values, "pr": 2 * FIELD.pr.values}
+)
+REF, HELD = STATIONS.isel(station=slice(16), time=slice(48)), STATIONS.isel(station=slice(16, None))
+EARLY, LATE = {"time": slice(48)}, {"time": slice(48, None)}
+
+
+def rmse(a, b):
+    return float(np.sqrt(((a - b) ** 2).mean()))
+
+
+def coverage(out, truth, name):
+    return float(((out[f"{name}_lower"] <= truth[name]) & (truth[name] <= out[f"{name}_upper"])).mean())
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return xcalib.GaugeDownscaler(**QUICK, elevation=True).fit(ref=REF, hist=SIM)
+
+
+@pytest.fixture(scope="module")
+def out(fit):
+    return fit.apply(SIM, HELD)
+
+
+def test_new_gauges_are_predicted_inside_and_outside_the_record(fit, out):
+    raw = SIM.sel(lat=HELD.lat, lon=HELD.lon, method="nearest").drop_vars(["lat", "lon"])
+    assert fit.converged and out.tas.dims == ("time", "station")
+    for period in (EARLY, LATE):
+        # Rain must beat the product even with its true bias taken out.
+        for name, rival, share in (("tas", raw.tas, 0.6), ("pr", raw.pr / 2, 1)):
+            assert rmse(out[name][period], HELD[name][period]) < share * rmse(
+                rival[period], HELD[name][period]
+            )
+            assert coverage(out[period], HELD[period], name) > 0.87
+    assert out.tas_sd[LATE].mean() > 1.2 * out.tas_sd[EARLY].mean()
+
+
+def test_elevation_and_spatial_residuals_both_help(out):
+    errors = [
+        rmse(SIM.tas.calib.downscale(ref=REF, to=HELD, form=form, **QUICK).tas[EARLY], HELD.tas[EARLY])
+        for form in ("default", "published")
+    ]
+    assert rmse(out.tas[EARLY], HELD.tas[EARLY]) < 0.7 * min(errors)
+
+
+def test_the_map_honours_gauges_and_validation_leaves_them_out(fit):
+    day = SIM.isel(time=slice(16))
+    at, alone = fit.apply(day), fit.validate(day)
+    xr.testing.assert_equal(at.lat, REF.lat)
+    assert rmse(at.tas, REF.tas) < 0.7 * rmse(alone.tas, REF.tas)
+    record = fit._record._replace(values=fit._record.values.copy())
+    record.values[:, :, 0] = np.nan
+    without = type(fit)(**vars(fit) | {"_record": record}).apply(day)
+    gauge = {"station": int(REF.lat.argmin("station"))}
+    np.testing.assert_allclose(alone.tas[gauge], without.tas[gauge], atol=1e-3)
+    np.testing.assert_allclose(alone.pr_probability[gauge], without.pr_probability[gauge], atol=0.03)
+
+
+def test_a_saved_fit_gives_the_same_in_other_units_calendars_and_chunks(fit, out, tmp_path, no_compute):
+    fit.save(tmp_path / "fit.zarr")
+    loaded, days = xcalib.load(tmp_path / "fit.zarr"), {"time": slice(44, 52)}
+    other = SIM[days].assign(pr=(SIM.pr[days] / 1000).assign_attrs(units="m")).convert_calendar("noleap")
+    with no_compute():
+        lazy = loaded.apply(other.assign_coords(lon=other.lon % 360).chunk(time=3, lon=4), HELD)
+    np.testing.assert_allclose(1000 * lazy.pr, out.pr[days], rtol=1e-3, atol=1e-4)
+    xr.testing.assert_identical(SIM[days].calib.apply(loaded), fit.apply(SIM[days]))
+
+
+def test_the_published_form_fits_rain_and_is_saved(tmp_path):
+    fit = xcalib.GaugeDownscaler(**QUICK, form="published").fit(ref=REF, hist=SIM.pr[:24])
+    fit.save(tmp_path / "fit.zarr")
+    out = xcalib.load(tmp_path / "fit.zarr").validate(SIM.pr[:24])
+    # Its response is each gauge's climatological probability, so that is what it predicts.
+    assert abs(out.pr_probability - (REF.pr[:24] > 0).mean()).mean() < 0.1
+    assert 0.5 < out.pr.mean() / REF.pr[:24].mean() < 2
+
+
+def test_shifted_dates_and_distant_gauges_are_told():
+    shifted = REF.tas.roll(time=7).assign_coords(lat=REF.lat.where(REF.station != "000", 10))
+    with pytest.warns(UserWarning) as caught:
+        out = SIM.tas.calib.downscale(ref=shifted, **QUICK)
+    text = " ".join(str(warning.message) for warning in caught)
+    assert "not seem synchronous" in text and "1 of 16 gauges" in text
+    assert out.tas.isnull().all("time").values.tolist() == [True] + [False] * 15
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"ref": REF.isel(station=[0, 1])}, "from 3 to"),
+        ({"ref": REF.assign_coords(time=REF.time + np.timedelta64(100, "D"))}, "no date in common"),
+        ({"ref": REF.drop_vars("orog"), "elevation": True}, "ref has no elevation"),
+        ({"ref": REF, "elevation": True, "to": SIM}, "to has no elevation"),
+        ({"ref": REF, "elevation": REF.orog}, "True or False"),
+        ({"ref": REF, "to": SIM.assign_coords(lat=SIM.lat + 50)}, "lies outside"),
+    ],
+)
+def test_refusals(options, message):
+    with pytest.raises(xcalib.InputError, match=message):
+        SIM.calib.downscale(**options)

@@ -1,0 +1,228 @@
+"""A fitted downscaling to gauges, between xarray and the arrays."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from xcalib.data.field import Field
+from xcalib.data.fits import Domain
+from xcalib.data.pairing import Variables
+from xcalib.data.space import Space
+from xcalib.data.training import read_training
+from xcalib.errors import InputError
+from xcalib.methods.fitted import Fit
+from xcalib.methods.gauges import network, stations
+from xcalib.methods.gauges.method import GaugeDownscaler
+from xcalib.methods.gauges.network import Record, Relations
+from xcalib.methods.gauges.regressions import Plain, Spatial
+from xcalib.methods.gauges.relation import Relation, Scales, Sites
+from xcalib.methods.spde import storage
+from xcalib.methods.spde.fit import FittedSPDE
+from xcalib.methods.spde.objective import Runner
+from xcalib.methods.spde.reading import dates_of, read_places
+from xcalib.methods.spde.results import labelled_statistics
+from xcalib.parallel.threads import one_blas_thread
+
+FEWEST_GAUGES, MOST_GAUGES = 3, 1000
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedGaugeDownscaler(Fit):
+    """The result of `GaugeDownscaler.fit`. It holds the gauges' record. `spde` is its interpolation."""
+
+    _name = "gauges"
+
+    spde: FittedSPDE
+    _description: Mapping[str, Any]
+    _gauges: Sites
+    _record: Record
+    _relations: Relations
+
+    @classmethod
+    def _train(
+        cls, method: GaugeDownscaler, ref: Any, hist: Any, variables: Variables, to: Any = None
+    ) -> Self:
+        """`to` is checked before the work, and may supply the gauges' elevations."""
+        observed, field = read_training(ref, hist, variables=variables, remap_ref=False)
+        _require_usable(observed, field)
+        heights = np.zeros((observed.grid.size, 0))
+        if method.elevation:
+            heights = stations.elevation_at(observed.space, ref, "ref", to, hist)
+        if to is not None:
+            _sites_of(method, read_places(to), to, field)
+        record = _record_of(observed, field, heights)
+        gauges, spde = (
+            Sites(observed.grid.points, np.nan_to_num(heights)),
+            FittedSPDE._train(method._spde(), field),
+        )
+        relations = _relations(method, spde, gauges, record, field, _field_at(spde, gauges, field))
+        return cls(
+            method, spde._domain, spde, stations.describe(ref, observed.space), gauges, record, relations
+        )
+
+    def apply(self, sim: Any, to: Any = None) -> xr.Dataset:
+        """Predict at the places of `to`, or else at the gauges. Dates in their record use their values."""
+        field = self.spde._read(sim)
+        if to is None:
+            return self._downscale(
+                field, stations.described(self._description), self._gauges, "downscaled with gauges"
+            )
+        space = read_places(to)
+        return self._downscale(
+            field, space, _sites_of(self.method, space, to, field), "downscaled with gauges"
+        )
+
+    def validate(self, sim: Any) -> xr.Dataset:
+        """Predict each gauge from the field and the others. The few pooled parameters have seen them all."""
+        space = stations.described(self._description)
+        return self._downscale(self.spde._read(sim), space, None, "predicted at each gauge from the others")
+
+    @property
+    def converged(self) -> bool:
+        return self.spde.converged and all(
+            part.regression.converged for own in self._relations for part in own
+        )
+
+    def _downscale(self, field: Field, space: Space, places: Sites | None, what: str) -> xr.Dataset:
+        spde, points = (
+            self.spde,
+            np.vstack([self._gauges.points, *([] if places is None else [places.points])]),
+        )
+        array = spde._predict(
+            field,
+            spde._places(points, np.zeros((len(points), 0))),
+            (sum(map(len, spde._suffixes)), *space.grid.shape),
+            network.downscale_block,
+            *(self._relations, self._record, self._gauges, places),
+            identity=(storage.checksum(self._plain_arrays()), self.method.form, places and tuple(places)),
+        )
+        outside = ~stations.within(field.grid, space.grid).reshape(space.grid.shape)
+        if outside.any():
+            array = array + np.where(outside, np.float32(np.nan), np.float32(0))
+        caveat = "" if self.converged else " (the fit has not converged)"
+        return labelled_statistics(
+            field, space, array, spde._suffixes, f"xcalib: {', '.join(self._domain.names)} {what}{caveat}"
+        )
+
+    def _plain_arrays(self) -> storage.Arrays:
+        arrays = self.spde._plain_arrays() | storage.named(
+            "gauge", self._gauges._asdict() | self._record._asdict()
+        )
+        for index, own in enumerate(self._relations):
+            for part in own:
+                arrays |= storage.named(
+                    f"gauge_{part.response.role}{index}", part.scales._asdict() | part.regression._asdict()
+                )
+        return arrays
+
+    def _arrays(self) -> xr.Dataset:
+        return storage.to_dataset(self._plain_arrays()).assign_attrs(stations=dict(self._description))
+
+    @classmethod
+    def _restore(cls, options: Mapping[str, Any], domain: Domain, group: Any) -> Self:
+        method, arrays = GaugeDownscaler(**options), storage.from_store(group)
+        spde, kinds = (
+            FittedSPDE._of_arrays(method._spde(), domain, arrays, ()),
+            (Scales, Plain if method.form == "published" else Spatial),
+        )
+        relations = [
+            [
+                Relation(
+                    p.response,
+                    *(storage.restored(kind, f"gauge_{p.response.role}{i}", arrays) for kind in kinds),
+                )
+                for p in own
+            ]
+            for i, own in enumerate(spde._parts)
+        ]
+        gauges, record = (storage.restored(kind, "gauge", arrays) for kind in (Sites, Record))
+        return cls(method, domain, spde, group.attrs["stations"], gauges, record, relations)
+
+    def __repr__(self) -> str:
+        state = "converged" if self.converged else "NOT CONVERGED"
+        _, dates, gauges = self._record.values.shape
+        return f"{super().__repr__()[:-1]}\n  {gauges} gauges, {dates} dates, {state}>"
+
+
+def _require_usable(ref: Field, hist: Field) -> None:
+    if not ref.grid.is_stations or not FEWEST_GAUGES <= ref.grid.size <= MOST_GAUGES:
+        raise InputError(
+            f"ref has {ref.grid}, and must have from {FEWEST_GAUGES} to {MOST_GAUGES:,} stations. "
+            "Split a larger network by region."
+        )
+    if ref.values.shape[1] > 1 or hist.values.shape[1] > 1:
+        raise InputError(
+            "ref or hist has several members, and a daily regression needs one weather. Select one."
+        )
+    if not np.isin(dates_of(hist), dates_of(ref)).any():
+        raise InputError(
+            "hist and ref have no date in common, which daily regressions need. "
+            "Give hist over the gauges' period."
+        )
+
+
+def _sites_of(method: GaugeDownscaler, space: Space, to: Any, field: Field) -> Sites:
+    assert field.source is not None
+    if not stations.within(field.grid, space.grid).any():
+        raise InputError(f"to ({space.grid}) lies outside the data ({field.grid}). Check its coordinates.")
+    heights = (
+        stations.elevation_at(space, to, "to", field.source.obj)
+        if method.elevation
+        else np.zeros((space.grid.size, 0))
+    )
+    return Sites(space.grid.points, heights)
+
+
+def _record_of(ref: Field, hist: Field, heights: np.ndarray) -> Record:
+    (values,) = Runner(ref.is_lazy).compute([ref.values[:, 0]])
+    unused = ~stations.within(hist.grid, ref.grid) | np.isnan(heights).any(axis=1)
+    if unused.any():
+        warnings.warn(
+            f"{unused.sum()} of {unused.size} gauges lie outside the data or have no elevation, "
+            "and are left out.",
+            stacklevel=4,
+        )
+    return Record(dates_of(ref), np.where(unused, np.float32(np.nan), values))
+
+
+def _field_at(spde: FittedSPDE, gauges: Sites, hist: Field) -> np.ndarray:
+    """(part, day, gauge): the regressors."""
+    places = spde._places(gauges.points, gauges.elevation[:, :0])
+    array = spde._predict(
+        hist, places, (sum(map(len, spde._parts)), len(gauges.points)), network.field_of_block
+    )
+    return Runner(hist.is_lazy).compute([array[:, 0]])[0].astype(float)
+
+
+def _relations(
+    method: GaugeDownscaler,
+    spde: FittedSPDE,
+    gauges: Sites,
+    record: Record,
+    hist: Field,
+    regressors: np.ndarray,
+) -> Relations:
+    fields, position, relations = iter(regressors), hist.time.position, []
+    with one_blas_thread():
+        for parts, values in zip(spde._parts, record.on(dates_of(hist)), strict=True):
+            pairs = [(part.response, next(fields)) for part in parts]
+            relations.append(
+                [
+                    Relation.fit(response, method.form == "published", gauges, field, values, position)
+                    for response, field in pairs
+                ]
+            )
+            response, field = pairs[0]
+            network.warn_unless_synchronous(
+                response.variable, *network.synchrony(field, response.observe(values), position)
+            )
+    for part in [part for own in relations for part in own if not part.regression.converged]:
+        warnings.warn(
+            f"The regression of {part.response} on the gauges has not converged. Check them for outliers.",
+            stacklevel=4,
+        )
+    return relations

@@ -1,0 +1,76 @@
+"""Where the gauges are, and how high they and the places to predict at lie."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from xcalib.data import axes
+from xcalib.data.space import Space
+from xcalib.errors import InputError
+from xcalib.geometry.grid import Grid
+from xcalib.geometry.remap import remap_weights
+from xcalib.methods.spde.reading import find_map, read_map, read_places
+
+_NAMES = ("elevation", "orog", "elev", "altitude", "alt", "dem", "topo")
+_STANDARD_NAMES = ("surface_altitude", "altitude", "height_above_mean_sea_level")
+
+
+def describe(ref: Any, space: Space) -> dict[str, Any]:
+    """The stations' names and coordinates as the user has them, in plain lists."""
+    ds, (dim,) = axes.as_dataset(ref, "ref"), space.dims
+    names = [axes.find_geographic(ds, kind, [dim]) for kind in ("latitude", "longitude")]
+    if None in names:
+        coords = {
+            "lat": space.label(space.grid.lat, []).values,
+            "lon": space.label(space.grid.lon, []).values,
+        }
+    else:
+        coords = {str(name): np.broadcast_to(axes.load(ds.variables[name]), ds.sizes[dim]) for name in names}
+    labels = np.asarray(ds.variables[dim].values) if dim in ds.variables and dim not in coords else None
+    return {
+        "dimension": str(dim),
+        "coordinates": [[name, values.astype(float).tolist()] for name, values in coords.items()],
+        "labels": None
+        if labels is None
+        else (labels if labels.dtype.kind in "iu" else labels.astype(str)).tolist(),
+    }
+
+
+def described(description: Mapping[str, Any]) -> Space:
+    dim, units = description["dimension"], ("degrees_north", "degrees_east")
+    coords = {
+        name: (dim, values, {"units": unit})
+        for (name, values), unit in zip(description["coordinates"], units, strict=True)
+    }
+    labels = {} if description["labels"] is None else {dim: description["labels"]}
+    return read_places(xr.Dataset(coords=coords | labels), "ref")
+
+
+def within(source: Grid, places: Grid) -> np.ndarray:
+    """Whether each place lies in a cell of the source. Stations have no cells, and exclude nothing."""
+    if not source.has_area:
+        return np.ones(places.size, bool)
+    return remap_weights(source, Grid(places.lat.ravel(), places.lon.ravel()), "nearest").covered
+
+
+def elevation_at(space: Space, own: Any, role: str, *others: Any) -> np.ndarray:
+    """(place, 1), in metres: from the places' own object, or else from the first other with a grid of it."""
+    if (
+        own is not None
+        and (name := find_map(ds := axes.as_dataset(own, role), _NAMES, _STANDARD_NAMES)) is not None
+    ):
+        return read_map(ds, name, space, role, "m")[:, None]
+    for ds in (axes.as_dataset(other, "the elevation") for other in others if other is not None):
+        name = find_map(ds, _NAMES, _STANDARD_NAMES)
+        if name is None or not (model := read_places(ds)).grid.has_area:
+            continue
+        heights = read_map(ds, name, model, "the elevation", "m")
+        if (inside := within(model.grid, space.grid)).any() and (known := ~np.isnan(heights)).any():
+            nearest = KDTree(model.grid.points[known]).query(space.grid.points)[1]
+            return np.where(inside, heights[known][nearest], np.nan)[:, None]
+    raise InputError(
+        f"elevation=True, but {role} has no elevation. Add a variable named elevation or orog, in metres."
+    )
