@@ -1,0 +1,1 @@
+"""Complete spatial calibration, after Huang et al. (2019)."""

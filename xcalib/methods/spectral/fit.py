@@ -1,0 +1,171 @@
+"""A fitted spectral calibration: between xarray and the graphs."""
+
+import calendar
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, Self
+
+import dask
+import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
+from dask.task_spec import TaskRef
+
+from xcalib.data.fits import Domain
+from xcalib.data.pairing import Variables
+from xcalib.data.space import Space
+from xcalib.data.training import read_like, read_training
+from xcalib.errors import InputError
+from xcalib.methods.fitted import Fit
+from xcalib.methods.spectral import limits
+from xcalib.methods.spectral.graphs import Correction, groups_of, training_graph
+from xcalib.methods.spectral.method import Spectral
+from xcalib.methods.spectral.model import MONITORED, SOURCES, Model, schema_of
+from xcalib.methods.spectral.process import Shape
+from xcalib.methods.tiled import FLAG_ATTRIBUTES, labelled_result
+from xcalib.numerics.chains import GOOD_R_HAT
+from xcalib.parallel.parameters import Parameters, Schema
+from xcalib.parallel.workflow import Workflow, call, compute_here
+
+_DRAWS = "realization"
+_LEAST_EFFECTIVE_SIZE = 100
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class FittedSpectral(Fit):
+    """The result of `Spectral.fit`. Its `method` names the basis that was used."""
+
+    _name = "spectral"
+
+    _blocks: Parameters
+    _space: Space
+
+    @classmethod
+    def _train(cls, method: Spectral, observed: Any, modelled: Any, variables: Variables) -> Self:
+        ref, hist = read_training(observed, modelled, variables=variables)
+        method = limits.with_basis(method, hist.grid)
+        domain = limits.training_domain(method, ref, hist)
+        work, steps = training_graph(method, domain, ref, hist)
+        schema, lazy = _schema(method, domain), ref.is_lazy or hist.is_lazy
+        if method.estimate == "point":
+            return cls(method, domain, Parameters.of_steps(schema, work, steps, lazy), hist.space)
+        blocks = (
+            _sampled_now(schema, work, steps) if lazy else Parameters.of_steps(schema, work, steps, False)
+        )
+        fit = cls(method, domain, blocks, hist.space)
+        _warn_unless_mixed(fit.summary)
+        return fit
+
+    def apply(self, sim: Any) -> Any:
+        """Correct a run of the model. Members of an ensemble are corrected one by one."""
+        method, domain = self.method, self._domain
+        field = read_like(sim, domain.names, domain.presets, domain.grid, domain.frequency)
+        if method.estimate == "posterior" and _DRAWS in sim.dims:
+            raise InputError(
+                f"Posterior draws go along {_DRAWS!r}, which sim has already. "
+                f"Rename it, for example with .rename({_DRAWS}='member')."
+            )
+        limits.check_run(method, domain, field)
+        correction = Correction(method, domain, self._blocks, field)
+        lazy = field.is_lazy or self._blocks.place == "graph"
+        names = ", ".join(map(str, field.names))
+        history = f"xcalib: {names} corrected by spectral calibration ({method.basis}, {method.marginal})"
+        draws = [labelled_result(field, correction.array(i), lazy, history) for i in range(method._draws)]
+        return draws[0] if method.estimate == "point" else _stacked(draws, field.names)
+
+    @property
+    def flags(self) -> xr.DataArray:
+        """For each variable and cell, why it was skipped or fell back, as CF flag masks. 0 is neither."""
+        by_group, names = self._column("flag"), self._domain.names
+        flags = by_group[:, 0]
+        for group in range(1, by_group.shape[1]):
+            flags = flags | by_group[:, group]
+        labelled = self._space.label(flags.reshape(len(names), *self._domain.grid.shape), ["variable"])
+        return labelled.assign_coords(variable=list(names)).assign_attrs(FLAG_ATTRIBUTES).rename("flag")
+
+    @property
+    def summary(self) -> xr.Dataset:
+        """The parameters that all cells share and, for a posterior, R-hat and effective sample sizes."""
+        shapes, leading = self._column("shape"), ("variable", "group")
+        groups = [_group_name(months) for months in groups_of(self.method, self._domain)]
+        names = Shape._fields if self.method.marginal == "skew-t" else Shape._fields[:3]
+        summary = xr.Dataset(
+            {name: ((*leading, _DRAWS, "source"), shapes[..., i]) for i, name in enumerate(names)},
+            {"variable": list(self._domain.names), "group": groups, "source": list(SOURCES)},
+        )
+        summary["range"].attrs["units"] = "km"
+        if self.method.estimate == "point":
+            return summary.isel({_DRAWS: 0})
+        for name in ("r_hat", "effective_size"):
+            summary[name] = ((*leading, "source", "parameter"), self._column(name))
+        return summary.assign_coords(parameter=list(MONITORED)).sel(parameter=[*names, "mean", "sd"])
+
+    def _column(self, name: str) -> Any:
+        """One array of the records, as (variable, group, ...)."""
+        blocks, shape = self._blocks, self._blocks.schema.shape(name)
+        work = Workflow("spectral-column", blocks.work.token)
+        work.follow(blocks.work)
+        variables = len(self._domain.names)
+        chunks = ((1,) * variables, (1,) * (len(blocks.blocks) // variables), *((size,) for size in shape))
+        parts = [call(_as_block, block, name) for block in blocks.blocks]
+        array = work.array(name, parts, chunks, blocks.schema.columns[name].dtype)
+        return array if blocks.place == "graph" else compute_here(array)
+
+    def _arrays(self) -> xr.Dataset:
+        return self._blocks.to_dataset().assign_attrs(identity=self._blocks.identity)
+
+    @classmethod
+    def _restore(cls, options: Mapping[str, Any], domain: Domain, group: Any) -> Self:
+        method = Spectral(**options)
+        blocks = Parameters.of_store(_schema(method, domain), group, group.attrs["identity"])
+        return cls(method, domain, blocks, Space.of_grid(domain.grid))
+
+
+def _schema(method: Spectral, domain: Domain) -> Schema:
+    return schema_of(Model(method, domain.grid, domain.presets[0]))
+
+
+def _group_name(months: list[int]) -> str:
+    return "-".join(dict.fromkeys(calendar.month_abbr[month] for month in (months[0], months[-1])))
+
+
+def _as_block(record: Mapping[str, np.ndarray], name: str) -> np.ndarray:
+    return record[name][None, None]
+
+
+def _sampled_now(schema: Schema, work: Workflow, steps: Sequence[TaskRef]) -> Parameters:
+    """On the user's scheduler. Left lazy, the chains would run again for every result."""
+    graph, held = work.graph(), Workflow("fitted", work.token)
+    layer = next(name for name, tasks in graph.layers.items() if steps[0].key in tasks)
+    records = dask.compute(*(Delayed(step.key, graph, layer=layer) for step in steps))
+    blocks = [held.share("block", record, index) for index, record in enumerate(records)]
+    return Parameters(schema, held, blocks, work.token, "memory")
+
+
+def _warn_unless_mixed(summary: xr.Dataset) -> None:
+    unmixed = (summary.r_hat > GOOD_R_HAT) | (summary.effective_size < _LEAST_EFFECTIVE_SIZE)
+    if unmixed.any():
+        warnings.warn(
+            f"The chains have not mixed: R-hat is up to {summary.r_hat.max():.2f} (at most {GOOD_R_HAT} is "
+            f"good) and the effective sample size down to {summary.effective_size.min():.0f} (at least "
+            f"{_LEAST_EFFECTIVE_SIZE}). Raise iterations; fit.summary shows each parameter.",
+            stacklevel=4,
+        )
+
+
+def _stacked(draws: list[Any], names: Sequence[str]) -> xr.Dataset | xr.DataArray:
+    first = draws[0]
+    if isinstance(first, xr.DataArray):
+        joined = xr.concat(
+            [draw.drop_vars(_DRAWS, errors="ignore") for draw in draws],
+            _DRAWS,
+            coords="minimal",
+            compat="override",
+        )
+    else:
+        arrays = {
+            name: xr.Variable.concat([draw.variables[name] for draw in draws], _DRAWS) for name in names
+        }
+        joined = first.drop_vars(_DRAWS, errors="ignore").assign(arrays)
+    return joined.assign_coords({_DRAWS: (_DRAWS, np.arange(len(draws)), {"standard_name": _DRAWS})})

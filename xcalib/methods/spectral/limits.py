@@ -1,0 +1,99 @@
+"""What the method can take, judged from metadata alone."""
+
+import calendar
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from xcalib.data.field import Field
+from xcalib.data.fits import Domain
+from xcalib.errors import InputError
+from xcalib.geometry.grid import Grid
+from xcalib.methods.spectral.method import Spectral
+from xcalib.methods.spectral.moments import LEAST_IN_MONTH, LEAST_SPARE, usable_months
+
+MOST_VALUES = 2**27  # of one variable in one group of months, which one task holds
+MOST_PCA_CELLS, MOST_PCA_VALUES, MOST_PCA_RANK = 20_000, 2**25, 3000
+MOST_SAMPLER_CELLS, MOST_SAMPLER_VALUES = 5000, 2**24
+_NEEDED = (
+    f"a calendar month needs {LEAST_IN_MONTH} values, and its group {LEAST_SPARE} besides one for each month"
+)
+
+
+def with_basis(method: Spectral, grid: Grid) -> Spectral:
+    is_lattice = not grid.is_stations and grid.size > 1
+    basis = method.basis or ("fourier" if is_lattice else "pca")
+    if basis == "fourier" and not is_lattice:
+        raise InputError(
+            f"The Fourier basis needs a grid, and hist has {grid}. Use the PCA basis: basis='pca'."
+        )
+    if basis == "pca" and method.support != "same":
+        raise InputError(
+            "A change of support integrates Fourier functions over cells, and principal components exist "
+            "only at the data's places. Use the Fourier basis on a grid, or support='same'."
+        )
+    return replace(method, basis=basis)
+
+
+def training_domain(method: Spectral, ref: Field, hist: Field) -> Domain:
+    frequency = hist.time.frequency
+    if frequency.lstrip("0123456789") in ("h", "min"):
+        return Domain.of_training(ref, hist)  # which refuses it
+    observed, modelled = (
+        usable_months(np.tile(field.time.month, field.values.shape[1]), method._months_in_group)
+        for field in (ref, hist)
+    )
+    months = np.intersect1d(observed, modelled)
+    if not months.size:
+        raise InputError(
+            f"Too few time steps to train on: in both ref and hist, {_NEEDED}. "
+            "Give more years, or pool more months with group='season' or 'year'."
+        )
+    return Domain(tuple(map(str, hist.names)), hist.presets, hist.grid, frequency, tuple(months.tolist()))
+
+
+def check_size(method: Spectral, cells: int, *steps: int) -> None:
+    """Of one group of months, with these numbers of maps in its sources."""
+    check_values(cells, max(steps))
+    if method.basis == "pca" and (
+        cells > MOST_PCA_CELLS
+        or cells * sum(steps) > MOST_PCA_VALUES
+        or min(cells, sum(steps)) > MOST_PCA_RANK
+    ):
+        raise InputError(
+            f"The PCA basis is dense, and a group of months has {cells:,} cells and {sum(steps):,} maps. "
+            f"It takes up to {MOST_PCA_CELLS:,} cells and {MOST_PCA_VALUES:,} values, with at most "
+            f"{MOST_PCA_RANK:,} of either cells or maps. Use basis='fourier' on a grid, group='month', "
+            "or a smaller region."
+        )
+    if method.estimate == "posterior" and (
+        cells > MOST_SAMPLER_CELLS or cells * max(steps) > MOST_SAMPLER_VALUES
+    ):
+        raise InputError(
+            f"The sampler takes up to {MOST_SAMPLER_CELLS:,} cells and {MOST_SAMPLER_VALUES:,} values in a "
+            f"group of months, not {cells:,} and {cells * max(steps):,}. "
+            "Use estimate='point', or a smaller region."
+        )
+
+
+def check_values(cells: int, steps: int) -> None:
+    if cells * steps > MOST_VALUES:
+        raise InputError(
+            f"A group of months holds {cells * steps:,} values of a variable, and the limit is "
+            f"{MOST_VALUES:,}. Use group='month', monthly means, or fewer members or years."
+        )
+
+
+def check_run(method: Spectral, domain: Domain, sim: Field) -> None:
+    if lacking := [calendar.month_name[month] for month in np.setdiff1d(sim.time.month, domain.months)]:
+        raise InputError(
+            f"sim has {', '.join(lacking)}, for which ref or hist has too few time steps: {_NEEDED}. "
+            "Drop those months, or give more years."
+        )
+    if np.setdiff1d(sim.time.month, usable_months(sim.time.month, method._months_in_group)).size:
+        warnings.warn(
+            f"sim is too short for means of its own ({_NEEDED}), so those of hist stand in. Any change from "
+            "hist is then rescaled like weather. To keep it, correct a longer run and select afterwards.",
+            stacklevel=3,
+        )
