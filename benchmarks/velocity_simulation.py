@@ -65,6 +65,8 @@ def simulate(seed: int, sites: int = 1500, years: int = 60, weather: bool = Fals
 
 def covered(seed: int, method: xcalib.Velocity, weather: bool) -> dict[str, float]:
     data, _, truth, fields = simulate(seed, weather=weather)
+    if weather:
+        del truth["sigma"]  # the weather's variance differs from site to site
     fit = method.fit(data)
     table, result = fit.summary.sel(variable="v"), fit.apply(data.isel(site=slice(100)))
     hits = {name: table.lower.loc[name] <= value <= table.upper.loc[name] for name, value in truth.items()}

@@ -54,7 +54,8 @@ class Velocity:
     >>> import xcalib
     >>> axes = xr.Dataset(coords={"year": range(1991, 2021), "lat": range(45, 50), "lon": range(5)})
     >>> tas = 0.02 * (axes.year - 1991) - 0.01 * 111.2 * (axes.lat - 45) + 0 * axes.lon
-    >>> fit = xcalib.Velocity(knots=4, chains=2, warmup=30, draws=120).fit(tas.rename("tas").assign_attrs(units="degC"))
+    >>> tas = tas + np.random.default_rng(0).normal(0, 0.02, tas.shape)
+    >>> fit = xcalib.Velocity(knots=4, draws=200).fit(tas.rename("tas").assign_attrs(units="degC"))
     >>> round(fit.apply().tas_velocity.median().item(), 1)
     2.0
     """
