@@ -1,0 +1,1 @@
+"""Downscaling onto a finer grid."""

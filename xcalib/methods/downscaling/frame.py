@@ -1,0 +1,135 @@
+"""The coordinates of a grid, which outlive its data in a saved fit, and putting a field on them."""
+
+import json
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+
+from xcalib.data import axes
+from xcalib.data.field import Field
+from xcalib.data.space import Space, read_space
+from xcalib.errors import InputError
+from xcalib.methods.tiled import labelled_result
+
+REALIZATION = "realization"
+_OF_THE_OLD_GRID = ("grid_mapping", "cell_measures", "coordinates")
+
+
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """Coordinates, their bounds and the grid mapping, in memory and with attributes that JSON can hold."""
+
+    ds: xr.Dataset
+    space: Space
+
+    @classmethod
+    def of_field(cls, field: Field) -> Self:
+        source, space = axes.as_dataset(_source(field).obj, "the data"), field.space
+        variables = {name: coord.variable for name, coord in space.coords.items()}
+        for name in list(variables):
+            if (bounds := axes.bounds_of(source, name)) is not None:
+                variables[axes.attribute(source.variables[name], "bounds")] = bounds
+        plain = {
+            name: _plain(variable, variables)
+            for name, variable in variables.items()
+            if variable.dtype.kind in "fiub" or not variable.ndim
+        }
+        return cls._of_variables(plain, space.user_dims)
+
+    @classmethod
+    def _of_variables(cls, variables: Mapping[Any, xr.Variable], dims: tuple[Hashable, ...]) -> Self:
+        ds = xr.Dataset(coords=variables)
+        blank = xr.Variable(dims, np.broadcast_to(np.float32(0), [ds.sizes[dim] for dim in dims]))
+        return cls(ds, read_space(ds, blank, None, "ref"))
+
+    def to_dataset(self) -> xr.Dataset:
+        """The names are the user's, so they go in an attribute, where they cannot clash with ours."""
+        variables = list(self.ds.variables.items())
+        arrays = {
+            f"fine_{i}": ([f"fine_{i}_{axis}" for axis in range(variable.ndim)], variable.values)
+            for i, (_, variable) in enumerate(variables)
+        }
+        described = [[name, variable.dims, variable.attrs] for name, variable in variables]
+        text = json.dumps({"dims": self.space.user_dims, "variables": described})
+        return xr.Dataset(arrays, attrs={"fine_grid": text})
+
+    @classmethod
+    def from_store(cls, group: Any) -> Self:
+        saved = json.loads(group.attrs["fine_grid"])
+        variables = {
+            name: xr.Variable(dims, np.asarray(group[f"fine_{i}"][...]), attrs)
+            for i, (name, dims, attrs) in enumerate(saved["variables"])
+        }
+        return cls._of_variables(variables, tuple(saved["dims"]))
+
+    def hold(
+        self, field: Field, values: Any, lazy: bool, history: str, realizations: int | None = None
+    ) -> Any:
+        """The object that `field` was read from, with these values on this grid in the place of its own.
+
+        `values` has shape (variable, realization × member, time, *grid.shape). Whatever else lay on the old
+        grid is dropped.
+        """
+        source, old = _source(field), field.space
+        ds = axes.as_dataset(source.obj, "the data")
+        stale = [name for name, v in ds.variables.items() if name in old.coords or {*v.dims} & {*old.dims}]
+        ds = ds.drop_vars(stale)
+        members = dict(source.layout.members)
+        if realizations is not None:
+            members = {REALIZATION: realizations, **members}
+            ds = ds.assign_coords({REALIZATION: realization_coordinate(ds, realizations)})
+        ds = ds.assign_coords(self.ds.coords)
+        for name, variable in source.variables.items():
+            dims = self._dims(variable.dims, old, realizations is not None)
+            ds[name] = self._blank(variable, dims, {**variable.sizes, **ds.sizes})
+        orders = {source.layout.time: source.layout.orders[source.layout.time]}
+        orders |= dict(zip(self.space.dims, self.space.orders, strict=True))
+        layout = replace(source.layout, members=members, space=self.space.dims, orders=orders)
+        variables = {name: ds.variables[name] for name in source.variables}
+        obj = ds if isinstance(source.obj, xr.Dataset) else ds[next(iter(variables))].rename(source.obj.name)
+        moved = replace(source, obj=obj, variables=variables, layout=layout)
+        field = replace(field, values=values, names=tuple(variables), space=self.space, source=moved)
+        if not isinstance(values, np.ndarray):
+            return labelled_result(field, values, lazy, history)
+        return field.restore(values, history)
+
+    def _dims(self, dims: tuple[Hashable, ...], old: Space, has_realizations: bool) -> list[Hashable]:
+        new = iter(self.space.user_dims)
+        return [REALIZATION] * has_realizations + [next(new) if dim in old.dims else dim for dim in dims]
+
+    def _blank(self, like: xr.Variable, dims: list[Hashable], sizes: Mapping[Hashable, int]) -> xr.Variable:
+        attrs = {key: value for key, value in like.attrs.items() if key not in _OF_THE_OLD_GRID}
+        mapping = axes.find_grid_mapping(self.ds, xr.Variable((), 0))
+        nothing = np.broadcast_to(np.zeros((), like.dtype), [sizes[dim] for dim in dims])
+        return xr.Variable(dims, nothing, attrs, {} if mapping is None else {"grid_mapping": mapping})
+
+
+def realization_coordinate(obj: xr.Dataset | xr.DataArray, count: int) -> xr.Variable:
+    if REALIZATION in obj.dims or REALIZATION in obj.coords:
+        raise InputError(
+            f"sim already has {REALIZATION!r}. Rename it, as in .rename({REALIZATION}='member'), or drop "
+            "the option realizations."
+        )
+    return xr.Variable(REALIZATION, np.arange(count), {"standard_name": "realization"})
+
+
+def _source(field: Field) -> Any:
+    if field.source is None:
+        raise ValueError("A remapped field has no coordinates of its own")
+    return field.source
+
+
+def _plain(variable: xr.Variable, others: Mapping[Any, Any]) -> xr.Variable:
+    attrs = json.loads(json.dumps(variable.attrs, default=_as_json))
+    attrs.pop("bounds", None)
+    if axes.attribute(variable, "bounds") in others:
+        attrs["bounds"] = axes.attribute(variable, "bounds")
+    is_mapping = not variable.ndim  # only its attributes matter, and it is often an empty character
+    return xr.Variable(variable.dims, np.int32(0) if is_mapping else axes.load(variable), attrs)
+
+
+def _as_json(value: Any) -> Any:
+    return value.tolist() if isinstance(value, np.ndarray | np.generic) else str(value)

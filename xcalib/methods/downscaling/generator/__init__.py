@@ -1,0 +1,1 @@
+"""The weather generator of Yuan et al."""

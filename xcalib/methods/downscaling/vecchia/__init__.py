@@ -1,0 +1,1 @@
+"""Fine cells drawn in Vecchia order, given the corrected coarse field."""

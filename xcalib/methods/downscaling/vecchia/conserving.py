@@ -1,0 +1,133 @@
+"""Making one fine map average back to the coarse one, with the true areas of overlap."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from xcalib.methods.downscaling.nesting import HOME, Nesting
+from xcalib.numerics.compiling import kernel
+
+_SMOOTH_PASSES, _MOST_SWEEPS = 8, 200
+_TOLERANCE = 1e-4  # of an amount; of any other variable, in its units
+
+
+class Overlaps(NamedTuple):
+    """The fine cells of each coarse cell, in the compressed rows of a sparse matrix."""
+
+    starts: np.ndarray
+    cells: np.ndarray
+    area: np.ndarray
+    share: np.ndarray  # of the fine cell
+    stencils: np.ndarray  # and weights: by fine cell
+    weights: np.ndarray
+
+    @classmethod
+    def of(cls, nesting: Nesting, cells: np.ndarray) -> "Overlaps":
+        shares = nesting.shares[cells].tocsc()
+        starts, rows = shares.indptr.astype(np.int64), shares.indices.astype(np.int64)
+        area = shares.data * nesting.area[cells][rows]
+        return cls(starts, rows, area, shares.data, nesting.stencils(cells), nesting.weights(cells))
+
+
+@kernel
+def _kept(values: np.ndarray, target: np.ndarray, overlaps: Overlaps) -> np.ndarray:
+    """The coarse cells that have a fine cell of their own. One with only slivers of others cannot be met."""
+    kept, stencils = np.zeros(len(target), np.bool_), overlaps.stencils
+    for i in range(len(values)):
+        if not np.isnan(values[i] + target[stencils[i, HOME]]):
+            kept[stencils[i, HOME]] = True
+    return np.flatnonzero(kept)
+
+
+@kernel
+def keep_means(
+    values: np.ndarray, target: np.ndarray, overlaps: Overlaps, is_amount: bool, low: float, high: float
+) -> None:
+    """Project onto each coarse cell's mean in turn (Kaczmarz). Amounts are scaled, so zeros stay."""
+    starts, cells, area, share = overlaps.starts, overlaps.cells, overlaps.area, overlaps.share
+    kept = _kept(values, target, overlaps)
+    for _ in range(_MOST_SWEEPS):
+        moved = False
+        for c in kept:
+            gap = reach = whole = 0.0
+            for k in range(starts[c], starts[c + 1]):
+                value = values[cells[k]]
+                if not np.isnan(value):
+                    gap, whole = gap + area[k] * (target[c] - value), whole + area[k]
+                    reach += area[k] * share[k] * (value if is_amount else 1.0)
+            if reach > 0 and abs(gap) > _TOLERANCE * whole * (target[c] if is_amount else 1.0):
+                moved = True
+                for k in range(starts[c], starts[c + 1]):
+                    value = values[cells[k]]
+                    if not np.isnan(value):
+                        value += share[k] * gap / reach * (value if is_amount else 1.0)
+                        values[cells[k]] = min(max(value, low), high)
+        if not moved:
+            break
+
+
+@kernel
+def shift_smoothly(
+    latent: np.ndarray, threshold: np.ndarray, target: np.ndarray, overlaps: Overlaps, is_amount: bool
+) -> np.ndarray:
+    """Values whose coarse means are close, by adding a smooth field to `latent`, so that no edges show.
+
+    An amount is the square of its latent value, or 0 below the threshold. So the wet area moves too.
+    """
+    starts, cells, area = overlaps.starts, overlaps.cells, overlaps.area
+    stencils, weights = overlaps.stencils, overlaps.weights
+    kept, values = _kept(latent, target, overlaps), latent.copy()
+    gaps, counted = np.zeros(len(target) + 1), np.zeros(len(target) + 1)
+    counted[kept] = 1
+    if is_amount:
+        _dry_out(latent, target, overlaps, kept)
+    for done in range(_SMOOTH_PASSES + 1):
+        for i in range(len(latent)):
+            values[i] = latent[i] if not is_amount else 0.0 if latent[i] < threshold[i] else latent[i] ** 2
+        if done == _SMOOTH_PASSES:
+            break
+        for c in kept:
+            total = whole = 0.0
+            for k in range(starts[c], starts[c + 1]):
+                if not np.isnan(values[cells[k]]):
+                    total, whole = total + area[k] * values[cells[k]], whole + area[k]
+            mean = total / whole
+            gaps[c] = math.sqrt(target[c]) - math.sqrt(mean) if is_amount else target[c] - mean
+        for i in range(len(latent)):
+            total = whole = 0.0
+            for k in range(stencils.shape[1]):
+                total += weights[i, k] * gaps[stencils[i, k]]
+                whole += weights[i, k] * counted[stencils[i, k]]
+            latent[i] += total / whole
+    if is_amount:
+        _wet_one(values, latent, target, overlaps, kept)
+    return values
+
+
+@kernel
+def _dry_out(latent: np.ndarray, target: np.ndarray, overlaps: Overlaps, kept: np.ndarray) -> None:
+    """Nothing falls on a fine cell that a dry coarse cell overlaps."""
+    starts, cells = overlaps.starts, overlaps.cells
+    for c in kept:
+        if target[c] <= 0:
+            for k in range(starts[c], starts[c + 1]):
+                latent[cells[k]] -= np.inf
+
+
+@kernel
+def _wet_one(
+    values: np.ndarray, latent: np.ndarray, target: np.ndarray, overlaps: Overlaps, kept: np.ndarray
+) -> None:
+    """A wet coarse cell needs a wet cell of its own to scale: the one that came closest."""
+    starts, cells, stencils = overlaps.starts, overlaps.cells, overlaps.stencils
+    for c in kept:
+        best, highest, wettest = -1, -np.inf, 0.0
+        for k in range(starts[c], starts[c + 1]):
+            i = cells[k]
+            if stencils[i, HOME] == c and latent[i] > -np.inf:
+                wettest = max(wettest, values[i])
+                if latent[i] > highest:
+                    best, highest = i, latent[i]
+        if best >= 0 and wettest == 0:
+            values[best] = target[c]

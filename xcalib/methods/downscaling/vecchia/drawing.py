@@ -1,0 +1,155 @@
+"""Drawing the fine cells of one slab of steps, map by map."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from xcalib.data.calendars import TimeAxis
+from xcalib.data.presets import Preset, enforce_physics
+from xcalib.methods.downscaling.nesting import Nesting
+from xcalib.methods.downscaling.slabs import generator_of
+from xcalib.methods.downscaling.vecchia import terms
+from xcalib.methods.downscaling.vecchia.conserving import Overlaps, keep_means, shift_smoothly
+from xcalib.methods.downscaling.vecchia.terms import DRY_NEIGHBORS
+from xcalib.numerics.compiling import kernel
+from xcalib.parallel import records
+from xcalib.parallel.workflow import Record
+
+# A slab first draws this many steps of the one before, with the same random numbers, and so joins up.
+WARM_UP = 32
+_ORDERING_ROUNDS = 20
+_FIRMNESS = 4.0  # moves a dry cell further below its limit, so that keeping the means seldom wets it
+_CERTAIN = 1e30
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """The parameters of all cells, in Vecchia order."""
+
+    presets: tuple[Preset, ...]
+    shape: tuple[int, ...]
+    cells: np.ndarray
+    neighbors: np.ndarray
+    coefficients: np.ndarray  # (season, regression, cell, term)
+    offset: np.ndarray  # (month, variable, cell)
+    threshold: np.ndarray
+    overlaps: Overlaps
+
+    @classmethod
+    def of(cls, presets: tuple[Preset, ...], nesting: Nesting, *blocks: Record) -> "Model":
+        """From the saved records, in the order of the sweep."""
+
+        def joined(name: str, *axes: int) -> np.ndarray:
+            whole = np.concatenate([block[name][block["cell"] >= 0] for block in blocks])
+            return np.ascontiguousarray(whole.transpose(axes or None))
+
+        cells, neighbors = joined("cell"), joined("neighbors", 0, 1)
+        rows = np.where(neighbors < 0, -1, records.rows_of(cells, np.maximum(neighbors, cells.min())))
+        tables = joined("coefficients", 1, 2, 0, 3), joined("offset"), joined("threshold")
+        return cls(presets, nesting.fine.shape, cells, rows, *tables, Overlaps.of(nesting, cells))
+
+
+class Slab(NamedTuple):
+    start: int
+    stream: tuple[int, ...]  # seed, member and realization
+
+
+def draw_slab(
+    model: Model, time: TimeAxis, slab: Slab, coarse: np.ndarray, earlier: np.ndarray | None
+) -> np.ndarray:
+    """From blocks of `terms.coarse_series`, of shape (2 × variable, 1, step, *coarse grid)."""
+    lead = 0 if earlier is None else WARM_UP
+    coarse = coarse if earlier is None else np.concatenate([earlier[:, :, -lead:], coarse], axis=2)
+    variables, steps = len(model.presets), coarse.shape[2]
+    result = np.full((variables, steps - lead, np.prod(model.shape)), np.nan, np.float32)
+    nothing = before = np.zeros((variables, len(model.cells) + 1, 1), np.float32)
+    for k, row in enumerate(range(slab.start - lead, slab.start - lead + steps)):
+        follows = k > 0 and time.step[row] == time.step[row - 1] + 1
+        noise = generator_of(*slab.stream, time.step[row]).standard_normal(model.coefficients.shape[1:3])
+        today = terms.with_last_row(coarse[:, 0, k].reshape(2 * variables, -1, 1), np.nan)
+        values, before = _draw_map(
+            model, int(time.month[row]) % 12, today, before if follows else nothing, noise
+        )
+        if k >= lead:
+            result[:, k - lead, model.cells] = values
+    return result.reshape(variables, 1, -1, *model.shape)
+
+
+def _draw_map(
+    model: Model, month: int, coarse: np.ndarray, before: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The values of one step, and their residuals."""
+    roots, overlaps = terms.roots_of(model.presets), model.overlaps
+    behind = terms.background(coarse, overlaps.stencils, overlaps.weights, roots)
+    centres = behind.base[..., 0] + model.offset[month]
+    targets = coarse[: len(roots), :-1, 0].astype(np.float64) ** (1 + roots[:, None])
+    values, today, rows = np.zeros(centres.shape), np.zeros_like(before), np.arange(len(model.cells))
+    first = model.neighbors.shape[1] + DRY_NEIGHBORS
+    for variable, preset in enumerate(model.presets):
+        # Rain has a second regression, which says whether it falls. Other variables always do.
+        occurrence = len(roots) + sum(other.intermittent for other in model.presets[:variable])
+        both = [variable, occurrence if preset.intermittent else variable]
+        fitted, target = model.coefficients[month // 3][both], targets[variable]
+        known = terms.known_terms(variable, behind, rows, model.neighbors, today, before)[..., 0]
+        shocks = np.einsum("rck,ck->rc", fitted[..., first:-1], known) + fitted[..., -1] * noise[both]
+        centre = centres[variable]
+        if not preset.intermittent:
+            shocks[1] = _CERTAIN
+        threshold = model.threshold[variable] if preset.relative else np.full_like(centre, -np.inf)
+        limit = np.where(behind.is_wet[variable, :, 0], threshold, np.float32(np.inf))
+        latent = _draw_cells(shocks, fitted, model.neighbors, centre, limit)
+        values[variable] = shift_smoothly(latent, threshold, target, overlaps, preset.relative)
+        _keep(values[variable], target, overlaps, preset)
+        today[variable, :-1, 0] = np.nan_to_num(terms.transformed(values, roots)[variable] - centre)
+    return _in_order(values, targets, overlaps, model.presets), today
+
+
+def _keep(values: np.ndarray, target: np.ndarray, overlaps: Overlaps, preset: Preset) -> None:
+    np.clip(values, preset.lower, preset.upper, out=values)
+    keep_means(values, target, overlaps, preset.relative, float(preset.lower), float(preset.upper))
+
+
+def _in_order(
+    values: np.ndarray, targets: np.ndarray, overlaps: Overlaps, presets: Sequence[Preset]
+) -> np.ndarray:
+    """Putting tasmin below tasmax moves their means, so the two are taken in turns."""
+    for _ in range(_ORDERING_ROUNDS):
+        ordered = enforce_physics(values, presets)
+        if np.array_equal(ordered, values, equal_nan=True):
+            return values
+        values = ordered
+        for variable, preset in enumerate(presets):
+            _keep(values[variable], targets[variable], overlaps, preset)
+    return enforce_physics(values, presets)
+
+
+@kernel
+def _draw_cells(
+    shocks: np.ndarray,
+    coefficients: np.ndarray,
+    neighbors: np.ndarray,
+    centre: np.ndarray,
+    limit: np.ndarray,
+) -> np.ndarray:
+    """Each cell's latent value, given the cells before it. That of a dry cell is below its limit."""
+    count, cells = neighbors.shape[1], len(centre)
+    latent, residual, dry = np.empty(cells), np.zeros(cells + 1), np.zeros(cells + 1)
+    for i in range(cells):
+        amount, occurrence = shocks[0, i], shocks[1, i]
+        for k in range(count + DRY_NEIGHBORS):
+            term = residual[neighbors[i, k]] if k < count else dry[neighbors[i, k - count]]
+            amount += coefficients[0, i, k] * term
+            occurrence += coefficients[1, i, k] * term
+        if np.isnan(centre[i]):
+            latent[i] = np.nan
+        elif centre[i] + occurrence < limit[i]:
+            latent[i] = (
+                -np.inf if limit[i] == np.inf else limit[i] - _FIRMNESS * (limit[i] - centre[i] - occurrence)
+            )
+            residual[i], dry[i] = -centre[i], 1
+        else:
+            latent[i] = max(centre[i] + amount, limit[i])
+            residual[i] = latent[i] - centre[i]
+    return latent
