@@ -4,7 +4,8 @@
 
 The truth is exact Matérn with smoothness 1, from random waves, so that it comes from neither approximation.
 Both fit their parameters and predict the field at 2,000 other points, on one thread. gpboost gets Vecchia
-approximations of several sizes, with the smoothness 1.5 for which it has a fast closed form.
+approximations of several sizes, with the smoothness 1.5 for which it has a fast closed form. Each
+estimates with a coarser approximation than it predicts with.
 """
 
 import argparse
@@ -19,6 +20,7 @@ from threadpoolctl import threadpool_limits
 import xcalib
 
 POINTS, TESTS, WIDTH, RHO, WAVES = 20_000, 2000, 10.0, 1.0, 4000  # degrees, about the equator
+PREDICTION_NEIGHBORS = 100  # far above its default, which costs little and gains much
 
 
 def sample(family, rng):
@@ -37,7 +39,7 @@ def ours(xy, y, family, cells):
     places = xr.Dataset(coords={"lon": ("site", xy[:, 0]), "lat": ("site", xy[:, 1])})
     data = places.isel(site=slice(len(y))).assign(y=(("time", "site"), y[None], {"units": "1"}))
     data = data.assign_coords(time=xr.date_range("2000-01-01", periods=1))
-    method = xcalib.SPDE(variant="S", family=family, cells=cells, draws=0)
+    method = xcalib.SPDE(variant="S", family=family, cells=cells, training_cells=min(cells, 2420), draws=0)
     return method.fit(data).apply(data, places.isel(site=slice(-TESTS, None))).y.values[0]
 
 
@@ -48,23 +50,25 @@ def peer(xy, y, family, neighbors):
         cov_fct_shape=1.5,
         likelihood="gaussian" if family == "gaussian" else "bernoulli_logit",
         gp_approx="vecchia",
-        num_neighbors=neighbors,
+        num_neighbors=neighbors or None,
         num_parallel_threads=1,
     )
     model.fit(y=y, X=np.ones((len(y), 1)))
+    if neighbors:
+        model.set_prediction_data(num_neighbors_pred=PREDICTION_NEIGHBORS)
     return model.predict(gp_coords_pred=xy[-TESTS:], X_pred=np.ones((TESTS, 1)), predict_var=True)["mu"]
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--family", choices=["gaussian", "bernoulli"], default="gaussian")
-    parser.add_argument("--cells", type=int, nargs="*", default=[2420, 10_000])
-    parser.add_argument("--neighbors", type=int, nargs="*", default=[10, 20])
+    parser.add_argument("--cells", type=int, nargs="*", default=[5000, 20_000])
+    parser.add_argument("--neighbors", type=int, nargs="*", default=[3, 0], help="0 is its defaults.")
     arguments = parser.parse_args()
     xy, truth, y = sample(arguments.family, np.random.default_rng(0))
-    ours(xy, y[:200], arguments.family, 200)  # compiles, or loads the compiled kernels
+    ours(xy, y[:200], arguments.family, 2000)  # compiles, or loads the compiled kernels
     runs = [(f"xcalib, {n} cells", ours, n) for n in arguments.cells] + [
-        (f"gpboost, {n} neighbours", peer, n) for n in arguments.neighbors
+        (f"gpboost, {n or 'default'} neighbours", peer, n) for n in arguments.neighbors
     ]
     for name, method, size in runs:
         with threadpool_limits(1):

@@ -57,6 +57,7 @@ _own_options = options.together(
     click.option(
         "--covariate", "covariates", metavar="NAME", multiple=True, help="A map in DATA. Repeatable."
     ),
+    click.option("--training-cells", type=int, metavar="N", help="A coarser mesh to estimate on."),
     click.option("--starts", type=int, metavar="N", help="Starting points of the search. [default: 1]"),
     click.option("--draws", type=int, metavar="N", help="Draws of the hyperparameters. [default: 16]"),
     click.option("--seed", type=int, metavar="N", help="The same seed gives the same values. [default: 0]"),

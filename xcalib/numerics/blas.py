@@ -34,7 +34,7 @@ def new_scratch() -> np.ndarray:
 
 
 @kernel
-def eliminate(scratch: np.ndarray, panel: int, width: int, below: int, update: int) -> bool:
+def eliminate(scratch: np.ndarray, panel: np.intp, width: int, below: int, update: np.intp) -> bool:
     """Turn the panel [A11; A21] into [L11; L21] and set update = -L21 L21'. False unless A11 is definite."""
     scratch[0], scratch[1], scratch[2] = width, below, width + below
     at = np.intp(scratch.ctypes.data)
@@ -47,7 +47,9 @@ def eliminate(scratch: np.ndarray, panel: int, width: int, below: int, update: i
 
 
 @kernel
-def invert(scratch: np.ndarray, panel: int, width: int, below: int, known: int, result: int) -> None:
+def invert(
+    scratch: np.ndarray, panel: np.intp, width: int, below: int, known: np.intp, result: np.intp
+) -> None:
     """From [L11; L21] and the inverse's block S22 in `known`, put S11 over L11 and S21 in `result`."""
     scratch[0], scratch[1], scratch[2] = width, below, width + below
     at = np.intp(scratch.ctypes.data)

@@ -141,7 +141,14 @@ def _add_outer(row: np.ndarray, column: np.ndarray, values: np.ndarray, a: np.nd
 
 @kernel
 def _exchange(
-    tree: Tree, node: int, block: np.ndarray, height: int, skip: int, stop: int, work: np.ndarray, add: bool
+    tree: Tree,
+    node: int,
+    block: np.ndarray,
+    height: int,
+    skip: np.int64,
+    stop: int,
+    work: np.ndarray,
+    add: np.bool_,
 ) -> None:
     """Add the children's squares to columns `skip` to `stop` of a front, or else copy those into them.
 

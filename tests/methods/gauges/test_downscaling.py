@@ -93,12 +93,13 @@ def test_the_published_form_fits_rain_and_is_saved(tmp_path):
 
 
 def test_shifted_dates_and_distant_gauges_are_told():
-    shifted = REF.tas.roll(time=7).assign_coords(lat=REF.lat.where(REF.station != "000", 10))
+    shifted = REF.roll(time=7).assign_coords(lat=REF.lat.where(REF.station != "000", 10))
+    shifted["orog"] = shifted.orog.where(REF.station != "001")
     with pytest.warns(UserWarning) as caught:
-        out = SIM.tas.calib.downscale(ref=shifted, **QUICK)
+        out = SIM.tas.calib.downscale(ref=shifted, elevation=True, **QUICK)
     text = " ".join(str(warning.message) for warning in caught)
-    assert "not seem synchronous" in text and "1 of 16 gauges" in text
-    assert out.tas.isnull().all("time").values.tolist() == [True] + [False] * 15
+    assert "not seem synchronous" in text and "2 of 16 gauges" in text
+    assert out.tas.isnull().all("time").values.tolist() == [True] * 2 + [False] * 14
 
 
 @pytest.mark.parametrize(

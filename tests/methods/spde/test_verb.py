@@ -106,6 +106,13 @@ def test_members_are_pooled_and_one_time_step_is_enough():
     assert abs(single.tas - DATA.tas[:1]).mean() < 0.6
 
 
+def test_hyperparameters_from_a_coarse_mesh_serve_a_fine_one():
+    coarse, fine = (
+        TAS.calib.spde(**options, covariates="orog") for options in (QUICK, FINE | {"training_cells": 400})
+    )
+    assert (fine.tas - DATA.tas).std() < 0.85 * (coarse.tas - DATA.tas).std()
+
+
 def test_own_land_fraction_is_preferred():
     north = (TAS.lat > -33).broadcast_like(TAS.orog)
     fit = xcalib.SPDE(**FINE).fit(TAS.isel(time=[0]).assign(sftlf=100.0 * north))

@@ -11,6 +11,8 @@ from scipy.sparse.linalg import eigs, spsolve
 from tests.spde_truths import jittered
 from xcalib.geometry.mesh import Cap, Mesh
 from xcalib.geometry.tangents import normalized, tangent_axes
+from xcalib.methods.spde.readout import Readout
+from xcalib.methods.spde.trend import Places
 from xcalib.methods.spde.volumes import Volumes
 
 SIZES = (1280, 5120, 20480)
@@ -112,3 +114,12 @@ def test_a_region_200_km_wide_has_the_matern_correlation():
     scaled = np.linalg.norm(p[sources, None] - p[inside], axis=2) / rho + 1e-12
     assert np.abs(correlation[:, inside] - scaled * k1(scaled)).max() < 0.045
     assert np.abs(variance[inside] - 1).max() < 0.055
+
+
+def test_a_smooth_field_is_read_out_far_better_than_by_flat_cells():
+    mesh, points = jittered(1280), normalized(np.random.default_rng(0).normal(size=(500, 3)))
+    places, values = Places(points, None, mesh.locate(points)), normalized(mesh.centres)[:, 0]
+    error = Readout(mesh, places.take(slice(0)), places)(values) - points[:, 0]
+    assert error.std() < 0.1 * (values[places.cells] - points[:, 0]).std()
+    lone = places.take(np.unique(places.cells, return_index=True)[1])
+    np.testing.assert_allclose(Readout(mesh, lone, lone)(values), values[lone.cells], atol=1e-6)

@@ -56,7 +56,7 @@ class FittedGaugeDownscaler(Fit):
             _sites_of(method, read_places(to), to, field)
         record = _record_of(observed, field, heights)
         gauges, spde = (
-            Sites(observed.grid.points, np.nan_to_num(heights)),
+            Sites(observed.grid.points, heights),
             FittedSPDE._train(method._spde(), field),
         )
         relations = _relations(method, spde, gauges, record, field, _field_at(spde, gauges, field))
@@ -100,7 +100,7 @@ class FittedGaugeDownscaler(Fit):
             *(self._relations, self._record, self._gauges, places),
             identity=(storage.checksum(self._plain_arrays()), self.method.form, places and tuple(places)),
         )
-        outside = ~stations.within(field.grid, space.grid).reshape(space.grid.shape)
+        outside = _unserved(field, space, (places or self._gauges).elevation).reshape(space.grid.shape)
         if outside.any():
             array = array + np.where(outside, np.float32(np.nan), np.float32(0))
         caveat = "" if self.converged else " (the fit has not converged)"
@@ -177,9 +177,13 @@ def _sites_of(method: GaugeDownscaler, space: Space, to: Any, field: Field) -> S
     return Sites(space.grid.points, heights)
 
 
+def _unserved(field: Field, space: Space, heights: np.ndarray) -> np.ndarray:
+    return ~stations.within(field.grid, space.grid) | np.isnan(heights).any(axis=1)
+
+
 def _record_of(ref: Field, hist: Field, heights: np.ndarray) -> Record:
     (values,) = Runner(ref.is_lazy).compute([ref.values[:, 0]])
-    unused = ~stations.within(hist.grid, ref.grid) | np.isnan(heights).any(axis=1)
+    unused = _unserved(hist, ref.space, heights)
     if unused.any():
         warnings.warn(
             f"{unused.sum()} of {unused.size} gauges lie outside the data or have no elevation, "

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class GaugeDownscaler:
-    """Downscale a reanalysis or a satellite product with gauges, after Zhang et al. (2023).
+    """Downscale a reanalysis or a satellite product with gauges, after Zhang et al.
 
     The SPDE model interpolates the field. On each day the gauges are then regressed on it: for
     precipitation, once for the probability of a wet day and once for its intensity.

@@ -17,7 +17,7 @@ _FEWEST_VALUES, _WORK, _FEWEST_DAYS, _MOST_DAYS = 20, 2e8, 20, 1000
 
 class Sites(NamedTuple):
     points: np.ndarray
-    elevation: np.ndarray  # (site, 0 or 1), in metres
+    elevation: np.ndarray  # (site, 0 or 1), in metres; where it is NaN, the site's results are masked
 
 
 class Scales(NamedTuple):
@@ -150,7 +150,7 @@ class Relation(NamedTuple):
         _, centres, spreads, _ = self.scales
         x, level = ((self._transformed(array) - centres[1]) / spreads[1] for array in (field, at_gauges))
         level, heights = level.mean(axis=1), (sites.elevation - centres[2:]) / spreads[2:]
-        terms = np.broadcast_arrays(1.0, x - level[:, None], *heights.T)
+        terms = np.broadcast_arrays(1.0, x - level[:, None], *np.nan_to_num(heights.T))
         return Design(sites.points, np.stack(terms, axis=-1), level)
 
     def _forecast(self, moments: Moments) -> Forecast:

@@ -52,7 +52,7 @@ class FittedSPDE(Fit):
         assert field.source is not None
         ds, points = axes.as_dataset(field.source.obj, "the data"), field.grid.points
         variables, members, steps = field.values.shape[:3]
-        _require_size(points, members * steps * (method.cells or 2420))
+        _require_size(points, members * steps * (method.training_cells or method.cells or 2420))
         covariates = _covariates(method, ds, field.space, "the data", [None] * len(method.covariates))
         runner, fraction = Runner(field.is_lazy), land_fraction(ds, field.space)
         whole = graph.as_dask(field.values, (1, 1, BLOCK_DAYS, *[-1] * len(field.grid.shape)))
@@ -62,7 +62,12 @@ class FittedSPDE(Fit):
             geography = choose_geography(points, method.cells, method.region, land)
             sites = Places(points, covariates, geography.mesh.locate(points))
             _warn_if_crowded(sites, geography.mesh.size)
-            training = Training(method, runner, geography, sites, np.tile(field.time.position, members))
+            searched = geography
+            if method.training_cells is not None:
+                searched = choose_geography(points, method.training_cells, method.region, land)
+            training = Training(
+                method, runner, geography, searched, sites, np.tile(field.time.position, members)
+            )
             names = tuple(map(str, field.names))
             parts = tuple(
                 tuple(

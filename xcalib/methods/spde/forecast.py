@@ -12,6 +12,7 @@ from xcalib.methods.spde.laplace import posteriors
 from xcalib.methods.spde.model import Model
 from xcalib.methods.spde.parts import Layout, Part, reduce_block
 from xcalib.methods.spde.predictive import Marginal, summarize
+from xcalib.methods.spde.readout import Readout
 from xcalib.methods.spde.regression import seasonal_design
 from xcalib.methods.spde.trend import Places
 
@@ -34,8 +35,8 @@ class Conditioner:
         model = Model(geography, part.variant, order, self._family)
         thetas, self._weights = part.estimate.mixture()
         self._priors = [model.assemble(theta).prior for theta in thetas]
-        self._layout = Layout.of(part.trend, sites, mesh.size)
-        self._cells = places.cells
+        self._layout = Layout.of(part.trend, sites, mesh)
+        self._cells, self._readout = places.cells, Readout(mesh, sites, places)
         self._coefficients, self._spread, self._offset_variance = part.trend.at(sites, places)
         self._sigma = (self._weights @ [prior.sigma for prior in self._priors])[self._cells]
         self._dispersion = (self._weights @ [prior.dispersion for prior in self._priors])[self._cells]
@@ -68,7 +69,7 @@ class Conditioner:
         offset = self._coefficients @ seasonal_design(np.array([position]), self._part.trend.harmonics)[0]
         gain = np.sqrt(1 + LOGIT_SPREAD * sigma**2) if self._family == "bernoulli" else 1.0
         shift = sigma**2 / 2 if self._family == "gamma" else 0.0
-        mean = gain * offset - shift + scale * latent[0][self._cells]
+        mean = gain * offset - shift + scale * self._readout(latent[0])
         variance = gain**2 * self._offset_variance + scale**2 * latent[1][self._cells]
         return Marginal(self._family, mean, variance, scale * self._dispersion)
 
@@ -87,7 +88,9 @@ class Conditioner:
             ):
                 mean = posterior.mean()
                 for index in np.flatnonzero(chosen == draw):
-                    rng = np.random.default_rng([*key, index, steps.member + 1, steps.date[day] % 2**62])
+                    rng = np.random.default_rng(
+                        [*key, int(index), steps.member + 1, int(steps.date[day]) % 2**62]
+                    )
                     x = mean + posterior.curvature.factor.sample(rng.normal(size=len(mean)))
                     at = self.marginal([x, np.zeros_like(x)], steps.position[day])
                     result[index, day] = at._replace(

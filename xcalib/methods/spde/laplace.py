@@ -52,7 +52,7 @@ class Probe(NamedTuple):
 
     mode: np.ndarray
     weight: np.ndarray
-    count: np.ndarray
+    observations: np.ndarray
     sensitivity: Sensitivity
 
 

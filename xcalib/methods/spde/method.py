@@ -20,7 +20,7 @@ MOST_CELLS, MOST_COEFFICIENTS, MOST_REALIZATIONS = 200_000, 20_000_000, 1000
 
 @dataclass(frozen=True, kw_only=True)
 class SPDE:
-    """A non-stationary Matérn field on the sphere, after Zhang et al. (2023), to interpolate with.
+    """A non-stationary Matérn field on the sphere, after Zhang et al., to interpolate with.
 
     Each site gets a seasonal mean. The departures from it are a Gaussian field, independent between time
     steps, whose range and anisotropy vary in spherical harmonics and may differ between land and sea.
@@ -46,8 +46,9 @@ class SPDE:
         Names of maps, such as elevation, that the data and the places to predict at both have.
     wet_threshold
         The least precipitation of a wet step, in mm/day.
-    training_steps
-        Estimate the hyperparameters from about this many time steps, instead of all.
+    training_steps, training_cells
+        Estimate the hyperparameters from about this many time steps, or on a mesh of this many triangles.
+        Predictions still use every step and all `cells`.
     starts, iterations
         How many starting points the search has, and the most steps that it takes from each.
     draws
@@ -65,6 +66,7 @@ class SPDE:
     covariates: tuple[str, ...] = ()
     wet_threshold: float = 0.1
     training_steps: int | None = None
+    training_cells: int | None = None
     starts: int = 1
     iterations: int = 100
     draws: int = 16
@@ -77,12 +79,17 @@ class SPDE:
             check_count(name, getattr(self, name), least)
         for name, least, most in (
             ("cells", 80, MOST_CELLS),
+            ("training_cells", 80, MOST_CELLS),
             ("harmonics", 0, 12),
             ("training_steps", 1, np.inf),
         ):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name), least, most)
-        if 6 * (self.order + 1) ** 2 * max(self.cells or 0, 2420) > MOST_COEFFICIENTS or self.order > 16:
+        if (
+            6 * (self.order + 1) ** 2 * max(self.cells or 0, self.training_cells or 0, 2420)
+            > MOST_COEFFICIENTS
+            or self.order > 16
+        ):
             raise InputError(
                 f"order is {self.order}. The limit is 16, and {MOST_COEFFICIENTS:,} for "
                 "6 (order + 1)² × cells. Lower the order or the number of cells."
@@ -106,7 +113,11 @@ class SPDE:
 def _checked_region(region: Any) -> tuple[float, ...] | str | None:
     if region is None or (isinstance(region, str) and region == "globe"):
         return region
-    if np.iterable(region) and len(region) == 3 and all(isinstance(number, Real) for number in region):
+    if (
+        isinstance(region, tuple | list | np.ndarray)
+        and len(region) == 3
+        and all(isinstance(number, Real) for number in region)
+    ):
         lat, lon, radius = map(float, region)
         if abs(lat) <= 90 and abs(lon) <= 720 and 0.1 <= radius <= 20_000:
             return lat, (lon + 180) % 360 - 180, radius

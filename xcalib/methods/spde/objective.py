@@ -105,7 +105,7 @@ class Point(NamedTuple):
 
 
 def _total(adjoints: Sequence[Adjoint]) -> Adjoint:
-    return Adjoint(*(sum(part) for part in zip(*adjoints, strict=True)))
+    return Adjoint._make(map(sum, zip(*adjoints, strict=True)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,6 +180,8 @@ class Objective:
         count = len(changes)
         result = products[:count, :count] / 2
         result[model.sigma, model.sigma] += products[count:, count:]
-        within = FAMILIES[model.family].dispersion_information * surfaces @ np.maximum(probe.count - 1, 0)
+        within = (
+            FAMILIES[model.family].dispersion_information * surfaces @ np.maximum(probe.observations - 1, 0)
+        )
         result[model.dispersion, model.dispersion] += np.diag(within)
         return (result + result.T) / 2

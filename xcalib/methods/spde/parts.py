@@ -10,6 +10,7 @@ import numpy as np
 
 from xcalib.data.presets import Preset
 from xcalib.errors import InputError
+from xcalib.geometry.mesh import Mesh
 from xcalib.geometry.sphere import EARTH_RADIUS_KM
 from xcalib.geometry.tangents import normalized, tangent_axes
 from xcalib.methods.spde.families import FAMILIES, Reduced
@@ -76,6 +77,7 @@ class Training:
     method: SPDE
     runner: Runner
     geography: Geography
+    searched: Geography  # the same, or a coarser mesh to estimate the hyperparameters on
     sites: Places
     position: np.ndarray  # in the year, of each row
 
@@ -88,12 +90,12 @@ class Layout(NamedTuple):
     size: int
 
     @classmethod
-    def of(cls, trend: Trend, sites: Places, size: int) -> "Layout":
+    def of(cls, trend: Trend, sites: Places, mesh: Mesh) -> "Layout":
         local = trend.at(sites, sites)
         # A grid repeats each pole, and exact repeats would pass for a nugget of zero.
         for pole in (-1, 1):
             local.coefficients[np.flatnonzero(pole * sites.points[:, 2] > 1 - 1e-13)[1:]] = np.nan
-        return cls(local, sites.cells, size)
+        return cls(local, mesh.locate(sites.points), mesh.size)
 
 
 def reduce_block(response: Response, values: np.ndarray, position: np.ndarray, layout: Layout) -> Reduced:
@@ -106,10 +108,10 @@ def reduce_block(response: Response, values: np.ndarray, position: np.ndarray, l
 
 def fit_part(training: Training, response: Response, values: Any) -> Part:
     """`values` is a (row, site) Dask array."""
-    method, geography, size = training.method, training.geography, training.geography.mesh.size
+    method, geography, size = training.method, training.searched, training.geography.mesh.size
     trend_given = _step_one(training, response, values)
     plain = trend_given(np.zeros((size, 3)), np.zeros(size))
-    layout = later(Layout.of, plain, training.sites, size)
+    layout = later(Layout.of, plain, training.sites, geography.mesh)
     blocks = [
         later(reduce_block, response, piece, training.position[i * BLOCK_DAYS :][:BLOCK_DAYS], layout)
         for i, piece in enumerate(values.rechunk((BLOCK_DAYS, -1)).to_delayed().ravel())
@@ -126,12 +128,12 @@ def fit_part(training: Training, response: Response, values: Any) -> Part:
     }
     best = max(found, key=lambda variant: found[variant].log_evidence)
     evidence = np.array([found[variant].log_evidence if variant in found else np.nan for variant in VARIANTS])
-    model = Model(geography, best, method.order, response.family)
-    _warn(response, model, found, days.counts.any(axis=0))
+    _warn(response, Model(geography, best, method.order, response.family), found, days.counts.sum(axis=0) > 0)
+    model = Model(training.geography, best, method.order, response.family)
     trend = (
         plain
         if best == "S"
-        else trend_given(_squeeze(model, found[best].mode), geography.land * best.endswith("LS"))
+        else trend_given(_squeeze(model, found[best].mode), training.geography.land * best.endswith("LS"))
     )
     return Part(response, trend, best, found[best], evidence)
 
@@ -167,7 +169,7 @@ def _step_one(
         )
     enough = count >= max(_FEWEST_VALUES, 2 * design.shape[1])
     if enough.sum() < max(FEWEST_SITES, np.count_nonzero(count) / 2):
-        return partial(Trend, *_pooled(response, runner.compute([values])[0], design, sites), 1.0)
+        return partial(Trend, *_pooled(response, runner.compute([values])[0], design, sites))
     coefficients, log_spread = np.where(enough[:, None], table[:, :-2], np.nan), np.zeros(len(count))
     log_spread[enough] = _log_spread(
         response, deviance[enough], count[enough] - design.shape[1], table[enough, 0]
@@ -196,7 +198,7 @@ def _log_spread(
 
 def _pooled(
     response: Response, values: np.ndarray, design: np.ndarray, sites: Places
-) -> tuple[np.ndarray, ...]:
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, float]:
     """The first fields of a trend, from one regression for sites with too few values for their own."""
     values, covariates, size = response.observe(values), sites.covariates, len(sites.points)
     row, site = np.nonzero(~np.isnan(values + covariates.sum(axis=1)))
@@ -207,7 +209,7 @@ def _pooled(
     shared, slopes, count, deviance = np.split(fitted, [design.shape[1], -2, -1])
     log_spread = _log_spread(response, deviance, count, shared[:1])
     shared[0] -= centre @ (slopes / spread)
-    return np.tile(shared, (size, 1)), np.tile(log_spread, size), slopes / spread, np.zeros((size, 2))
+    return np.tile(shared, (size, 1)), np.tile(log_spread, size), slopes / spread, np.zeros((size, 2)), 1.0
 
 
 def _warn(response: Response, model: Model, found: dict[str, Estimate], observed: np.ndarray) -> None:
@@ -226,6 +228,6 @@ def _warn(response: Response, model: Model, found: dict[str, Estimate], observed
             f"The mesh is too coarse for {response}: in {coarse.mean():.0%} of the cells with data, "
             f"the scale ρ (typically {np.median(rho[coarse]):.0f} km) is shorter than an edge "
             f"({np.median(edge[coarse]):.0f} km). "
-            f"Raise cells from {model.geography.mesh.size}, or choose a smaller region.",
+            f"Raise the cells from {model.geography.mesh.size}, or choose a smaller region.",
             stacklevel=2,
         )

@@ -54,6 +54,8 @@ class Trend(NamedTuple):
         known = np.flatnonzero(~np.isnan(self.coefficients[:, 0]))
         tree, own = KDTree(sites.points[known]), np.column_stack([self.coefficients, self.log_spread])[known]
         distance, nearest = tree.query(places.points)
+        if places is sites:  # two stations at one place each keep their own
+            nearest[known] = np.arange(len(known))
         columns, variance = own[nearest], np.zeros(len(nearest))
         if (new := np.flatnonzero(distance > _SAME_PLACE)).size:
             near = tree.query(places.points[new], range(1, min(_NEIGHBORS, tree.n) + 1))[1]

@@ -36,7 +36,7 @@ class Volumes:
         corners = _selection(mesh.triangles, len(mesh.vertices))
         stencil = (corners @ corners.T).tocsr().sorted_indices()
         across = _difference(right, left, mesh.size)
-        along = _difference(end, start, len(mesh.vertices)) @ _vertex_values(mesh)
+        along = _difference(end, start, len(mesh.vertices)) @ vertex_values(mesh)
         normal_flux = diags_array(length / apart) @ across - diags_array(skew / apart) @ along
         by_normal, by_tangent = (_balance(stencil, flux, left, right) for flux in (normal_flux, along))
         diagonal = _entries(stencil, np.arange(mesh.size), np.arange(mesh.size))
@@ -68,7 +68,7 @@ def _difference(plus: np.ndarray, minus: np.ndarray, size: int) -> csr_array:
     return _selection(plus[:, None], size) - _selection(minus[:, None], size)
 
 
-def _vertex_values(mesh: Mesh) -> csr_array:
+def vertex_values(mesh: Mesh) -> csr_array:
     """(vertex, cell): the intercept of a plane through the cells around a vertex, weighted by area."""
     vertex, cell = mesh.triangles.ravel(), np.repeat(np.arange(mesh.size), 3)
     reach = np.sqrt(np.bincount(vertex, mesh.areas[cell]))[vertex]
