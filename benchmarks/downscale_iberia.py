@@ -27,6 +27,8 @@ def fits(ref, hist):
     maps = {"elevation": ref.orog}
     for method in ("eqm", "vecchia"):
         yield method, xcalib.Downscaler(method=method).fit(ref=ref.tas, hist=hist)
+    removing = xcalib.Downscaler(keep_dependence_change=False)
+    yield "vecchia, change removed", removing.fit(ref=ref.tas, hist=hist)
     for signal in ("Xstar", "XstarTrend", "XstarTrendVar"):
         yield signal, xcalib.Downscaler(method="generator", signal=signal).fit(ref=ref.tas, hist=hist, **maps)
     maps["regions"] = 100 * rows + columns

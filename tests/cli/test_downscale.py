@@ -67,3 +67,16 @@ def test_the_commands_give_what_python_gives(command):
 def test_refusals_exit_2(command, flags, message):
     result = command(f"downscale sim.nc --hist hist.nc {flags} -o refused.zarr")
     assert result.exit_code == 2 and message in " ".join(result.output.split())
+
+
+def test_stations_go_to_the_gauge_downscaler(command, monkeypatch):
+    gauges = xr.load_dataset("ref.nc")[["pr"]].isel(lat=("station", [0, 1, 3]), lon=("station", [0, 4, 2]))
+    gauges.to_netcdf("gauges.nc")
+    calls = []
+    monkeypatch.setattr("xcalib.cli.gauges.run", lambda job, **given: calls.append(given))
+    line = "downscale sim.nc --ref gauges.nc --to ref.nc -o gauged.zarr"
+    assert command(line).exit_code == 0
+    assert calls == [{"sim": "sim.nc", "ref": "gauges.nc", "hist": None, "variables": {}, "to": "ref.nc"}]
+    assert "--method is for a grid" in command(f"{line} --method eqm").output
+    monkeypatch.setattr("xcalib.methods.gauges.verb.downscale_to_gauges", lambda obj, **given: sorted(given))
+    assert xr.load_dataset("sim.nc").calib.downscale(ref=gauges) == ["hist", "ref", "to", "variables"]

@@ -122,6 +122,12 @@ def test_a_long_run_keeps_the_bend_of_its_warming(fit):
     np.testing.assert_allclose(change.mean(("lat", "lon")), path, atol=0.1)
 
 
+def test_one_winter_has_no_jump_at_new_year(fit):
+    winter = model(years=2).tas.isel(time=slice(334, 424))
+    stepped = winter.copy(data=winter + 4 * (winter.time.dt.month < 12))
+    assert np.ptp((fit.apply(stepped) - fit.apply(winter)).mean(("lat", "lon")).values) < 1e-3
+
+
 def test_regions_are_fitted_apart_and_unlabelled_cells_are_left_out(ref):
     ref = ref.isel(time=slice(1825))
     east = ref.lon > 0

@@ -7,6 +7,7 @@ from tests.downscaling_cases import coarsened, winters
 from tests.measures import anomalies, cells, paired
 from xcalib.data.synthetic import synthetic_climate
 from xcalib.methods.downscaling import slabs
+from xcalib.methods.downscaling.vecchia.conserving import Overlaps, keep_means
 
 
 @pytest.fixture(scope="module")
@@ -47,7 +48,8 @@ def test_persistence_and_the_link_between_variables_hold_below_the_coarse_scale(
 
     got, want = measures(perfect[2]), measures(perfect[3])
     assert want[0] > 0.4 and want[1] < -0.15
-    np.testing.assert_allclose(got, want, atol=0.06)
+    assert got[0] == pytest.approx(want[0], abs=0.05)
+    assert 0.75 < got[1] / want[1] < 1.1  # docs/downscale.md states this loss
 
 
 def test_a_wet_coarse_cell_has_dry_patches(perfect):
@@ -134,3 +136,14 @@ def test_a_cell_that_never_rains_stays_dry_and_is_flagged(case):
     out = fit.apply(future)
     assert fit.flags.sel(variable="pr")[7, 7] == 2
     assert out.pr[:, 7, 7].max() == 0 and out.pr[:, 7, 8].max() > 0
+
+
+def test_a_sliver_is_not_flooded_when_the_means_conflict():
+    """Coarse cell 1 is wet, but its own fine cell touches dry cell 2. It has a sliver of cell 0's."""
+    share, stencils = np.array([0.99, 0.01, 0.9, 0.1, 1.0]), np.repeat(np.arange(3)[:, None], 9, axis=1)
+    overlaps = Overlaps(
+        np.array([0, 1, 3, 5]), np.array([0, 0, 1, 1, 2]), share, share, stencils, np.ones((3, 9), "f4")
+    )
+    values = np.array([3.0, 0.0, 0.0])
+    keep_means(values, np.array([3.0, 1.0, 0.0]), overlaps, True, 0.0, np.inf)
+    np.testing.assert_allclose(values, [3, 0, 0])

@@ -17,7 +17,7 @@ Data = xr.Dataset | xr.DataArray
 
 
 def downscale(
-    obj: Data,
+    obj: Any,
     *,
     ref: Data,
     hist: Data | None = None,

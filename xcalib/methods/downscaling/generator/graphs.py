@@ -95,14 +95,12 @@ class Generator(Stage):
         labels, region = number_regions(given.get("regions", np.zeros(ref.grid.size)))
         nesting, _, labelled = self.upscaled(ref, hist)
         region[nesting.home < 0] = -1
-        elevation, options = given.get("elevation"), {}
+        elevation = given.get("elevation")
         if elevation is not None:
             heights = hist.space.label(_upscaled_map(elevation, nesting), [])
-            labelled, options = (
-                labelled.assign_coords({_ELEVATION: heights.variable}),
-                {"elevation": _ELEVATION},
-            )
-        moments = Adjust(method="moments", seed=self.method.seed, **options)
+            labelled = labelled.assign_coords({_ELEVATION: heights.variable})
+        name = None if elevation is None else _ELEVATION
+        moments = Adjust(method="moments", elevation=name, seed=self.method.seed)
         inner = moments.fit(ref=labelled, hist=object_of(hist), variables=pairs_of(ref, hist))
         setting = training.Setting(ref.grid, ref.time, region, elevation, least_steps("day"))
         schema = self.schema({"catchment": len(labels)})

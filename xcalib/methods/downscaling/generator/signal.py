@@ -13,6 +13,7 @@ from xcalib.numerics.smoothing import Smoother
 from xcalib.numerics.timeline import build_timeline
 from xcalib.parallel.workflow import Record
 
+_LEAST_TREND_YEARS = 10  # a shorter run's trend is weather, and would be a jump at every New Year
 _STRAIGHT_YEARS = 40  # in a longer run the warming may bend
 
 
@@ -64,10 +65,11 @@ class Signal:
         pattern = place @ (own - hist)[1:4]
         pattern -= np.nansum(area * pattern) / area.sum()
         total, weight = np.sum([tile["sums"] for tile in tiles], axis=0)
-        rest = total / np.where(weight > 0, weight, np.nan) - own[8] * times.decades
+        trend = own[8] * times.decades * (len(np.unique(time.year)) >= _LEAST_TREND_YEARS)
+        rest = total / np.where(weight > 0, weight, np.nan) - trend
         if np.isnan(rest).all():
             return cls(pattern, rest, place, (*fitted["coarse_models"], own))
-        course = own[8] * times.decades + np.nanmean(rest)
+        course = trend + np.nanmean(rest)
         if np.ptp(time.year) >= _STRAIGHT_YEARS:
             line = build_timeline(time.year, time.month, time.position, time.step, 1, 0)
             bend = Smoother(line).trend(rest[line.row])[line.column]

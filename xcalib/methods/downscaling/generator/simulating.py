@@ -88,16 +88,13 @@ def draw_slab(
     for region, means in zip(regions, run.means, strict=True):
         daily = variogram.smoothed(region.variogram, part.position)
         year = variogram.smoothed(region.variogram, np.arange(gaussian.DAYS) / gaussian.DAYS)
-        sampler, (homes, home) = (
-            Sampler(region.lattice, year[:, 2].max()),
-            np.unique(region.home, return_inverse=True),
-        )
-        for k, row in enumerate(range(steps.start, steps.stop)):
-            today = gaussian.Times(times.day[k : k + 1], np.zeros(1))
+        sampler = Sampler(region.lattice, year[:, 2].max())
+        homes, home = np.unique(region.home, return_inverse=True)
+        for k, (nugget, sill, reach) in enumerate(daily):
+            row, today = steps.start + k, gaussian.Times(times.day[k : k + 1], np.zeros(1))
             rng = generator_of(*run.stream, _FIELDS, region.label, part.step[k])
-            weather = (means[row] + sampler.draw(*daily[k], rng)) * gaussian.spread(
-                region.model, region.place, today
-            )[:, 0]
+            weather = means[row] + sampler.draw(nugget, sill, reach, rng)
+            weather *= gaussian.spread(region.model, region.place, today)[:, 0]
             mean = gaussian.mean(region.model, region.place, today)[:, 0]
             if run.signal is not None:
                 mean += run.signal.pattern[region.home] + run.signal.course[row]

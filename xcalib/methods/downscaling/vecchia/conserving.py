@@ -41,12 +41,33 @@ def _kept(values: np.ndarray, target: np.ndarray, overlaps: Overlaps) -> np.ndar
 
 
 @kernel
+def _ceilings(values: np.ndarray, target: np.ndarray, overlaps: Overlaps, kept: np.ndarray) -> np.ndarray:
+    """No fine cell may hold more than all the water of a coarse cell that it overlaps.
+
+    Where the means conflict, a sliver would otherwise be flooded to fill the coarse cell beside its own.
+    """
+    starts, cells, area = overlaps.starts, overlaps.cells, overlaps.area
+    ceiling = np.full(len(values), np.inf)
+    for c in kept:
+        water = 0.0
+        for k in range(starts[c], starts[c + 1]):
+            water += target[c] * area[k] * (not np.isnan(values[cells[k]]))
+        for k in range(starts[c], starts[c + 1]):
+            ceiling[cells[k]] = min(ceiling[cells[k]], water / area[k])
+    return ceiling
+
+
+@kernel
 def keep_means(
     values: np.ndarray, target: np.ndarray, overlaps: Overlaps, is_amount: bool, low: float, high: float
 ) -> None:
     """Project onto each coarse cell's mean in turn (Kaczmarz). Amounts are scaled, so zeros stay."""
     starts, cells, area, share = overlaps.starts, overlaps.cells, overlaps.area, overlaps.share
     kept = _kept(values, target, overlaps)
+    ceiling = _ceilings(values, target, overlaps, kept) if is_amount else np.full(len(values), high)
+    for i in range(len(values)):
+        if values[i] > ceiling[i]:
+            values[i] = ceiling[i]
     for _ in range(_MOST_SWEEPS):
         moved = False
         for c in kept:
@@ -62,7 +83,7 @@ def keep_means(
                     value = values[cells[k]]
                     if not np.isnan(value):
                         value += share[k] * gap / reach * (value if is_amount else 1.0)
-                        values[cells[k]] = min(max(value, low), high)
+                        values[cells[k]] = min(max(value, low), high, ceiling[cells[k]])
         if not moved:
             break
 

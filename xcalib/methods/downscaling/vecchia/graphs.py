@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from dask.task_spec import TaskRef
+from dask.task_spec import Task, TaskRef
 
 from xcalib.data.field import Field
 from xcalib.data.fits import least_steps
@@ -67,38 +67,27 @@ class Vecchia(Stage):
         fine, coarse, neighbors = self.tiling, Tiling(nesting.coarse, COARSE_TILE), self.method.neighbors or 0
         work = Workflow("vecchia-fit", fine, coarse, neighbors, self._setting(ref), ref.values)
         setting, schema = work.share("setting", self._setting(ref)), work.share("schema", self.schema({}))
-        tiling, coarse_tiling, nested = (
-            work.share("fine", fine),
-            work.share("coarse", coarse),
-            self.nesting(work),
-        )
+        tiling, coarse_tiling = work.share("fine", fine), work.share("coarse", coarse)
+        nested, footprints = self.nesting(work), _footprints(nesting, fine, coarse)
         series = [
             work.step("coarse_series", i, training.coarse_tile, setting, coarse_tiling, i, block)
             for i, block in enumerate(read_tiles(work, upscaled, coarse))
         ]
-        below = [[series[i] for i in tiles] for tiles in _footprints(nesting, fine, coarse)]
+
+        def around(block: int, pick: Any, *where: Any) -> Task:
+            return call(records.join, *(call(pick, nested, *where, series[i]) for i in footprints[block]))
+
         tiles = []
-        for i, block in enumerate(read_tiles(work, ref.values, fine)):
-            around = call(
-                records.join, *(call(training.around_tile, nested, tiling, i, part) for part in below[i])
-            )
-            tiles.append(
-                work.step("summarise", i, training.summarise, setting, nested, tiling, i, block, around)
-            )
+        for i, values in enumerate(read_tiles(work, ref.values, fine)):
+            inputs = tiling, i, values, around(i, training.around_tile, tiling, i)
+            tiles.append(work.step("summarise", i, training.summarise, setting, nested, *inputs))
         plans = plan_blocks(work, fine, tiling, tiles, neighbors)
         plans[-1] = work.step("check", 0, require_cells, plans[-1])
         summaries, steps = hand_up(work, "skeleton", fine, plans, tiles), []
         for i, (block, plan) in enumerate(zip(fine.blocks, plans, strict=True)):
             strips = given_cells(plan, [summaries[source] for source in block.sources], training.series_of)
-            around = call(
-                records.join, *(call(training.around_plan, nested, plan, part) for part in below[i])
-            )
-            given = call(records.join, *strips)
-            steps.append(
-                work.step(
-                    "fit", i, training.fit_block, setting, schema, nested, plan, summaries[i], given, around
-                )
-            )
+            known = plan, summaries[i], call(records.join, *strips), around(i, training.around_plan, plan)
+            steps.append(work.step("fit", i, training.fit_block, setting, schema, nested, *known))
         return work, steps
 
     def apply(self, inner: Any, fitted: Parameters, sim: Field) -> Any:

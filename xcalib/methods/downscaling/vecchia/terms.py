@@ -16,7 +16,7 @@ from xcalib.numerics.smoothing import Smoother
 from xcalib.numerics.timeline import Timeline
 
 DRY_NEIGHBORS = 3  # how many neighbours tell whether they are dry, apart from their residual
-_BEFORE, _ACROSS = 4, 4  # how many give their step before, and their other variables
+_BEFORE, _ACROSS = 4, 2  # how many give their step before, and their other variables
 
 
 class Background(NamedTuple):
