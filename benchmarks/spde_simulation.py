@@ -1,7 +1,7 @@
 """The simulation study of Zhang et al.: 2,000 sites on 2,000 triangles, with NS-LS truths of order 1.
 
     python benchmarks/spde_simulation.py gaussian --truths 10
-    python benchmarks/spde_simulation.py bernoulli --truths 3
+    python benchmarks/spde_simulation.py bernoulli --truths 1 [--cells 500 --sites 30]
 
 Three regions with 8% of the sites are withheld from every fit. They are predicted on 200 fresh replicates.
 A fit has found the right mode if a climb from the truth ends no more than one log unit higher.
@@ -29,8 +29,15 @@ from xcalib.methods.spde.objective import Objective
 from xcalib.methods.spde.search import climb, find_mode
 
 REPLICATES, FRESH, VARIANTS = (10, 30, 100), 200, ("NS-LS", "NS", "S-LS", "S")
-GEOGRAPHY = globe(2000)
-CELLS, CENTRES = np.arange(2000), normalized(GEOGRAPHY.mesh.centres)
+PARSER = argparse.ArgumentParser(description=__doc__)
+PARSER.add_argument("family", choices=["gaussian", "bernoulli"])
+PARSER.add_argument("--truths", type=int, default=3)
+PARSER.add_argument("--cells", type=int, default=2000)
+PARSER.add_argument("--sites", type=int, default=1, help="In each triangle.")
+ARGUMENTS = PARSER.parse_args()
+GEOGRAPHY = globe(ARGUMENTS.cells)
+CELLS = np.tile(np.arange(GEOGRAPHY.mesh.size), ARGUMENTS.sites)
+CENTRES = normalized(GEOGRAPHY.mesh.centres)[CELLS]
 REGIONS = [Cap(unit_vectors(lat, lon), np.radians(18.8)) for lat, lon in [(40, -95), (10, 20), (-20, -130)]]
 HIDDEN = np.any([region.holds(CENTRES) for region in REGIONS], axis=0)
 
@@ -56,9 +63,11 @@ def divergence(model, theta, truth):
 
 
 def withheld_scores(model, theta, values):
-    block = FAMILIES[model.family].reduce(np.where(HIDDEN, np.nan, values), 0 * values, CELLS, len(CELLS))
+    block = FAMILIES[model.family].reduce(
+        np.where(HIDDEN, np.nan, values), 0 * values, CELLS, GEOGRAPHY.mesh.size
+    )
     found = posteriors(GEOGRAPHY.pattern, model.family, model.assemble(theta).prior, block)
-    mean, variance = np.stack([(p.mean(), p.curvature.variance) for p in found], axis=1)[:, :, HIDDEN]
+    mean, variance = np.stack([(p.mean(), p.curvature.variance) for p in found], axis=1)[:, :, CELLS[HIDDEN]]
     truth = values[:, HIDDEN]
     if model.family == "gaussian":
         return {"MSE": np.mean((mean - truth) ** 2)}
@@ -92,13 +101,9 @@ def study(family, seed):
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("family", choices=["gaussian", "bernoulli"])
-    parser.add_argument("--truths", type=int, default=3)
-    arguments = parser.parse_args()
     with threadpool_limits(1):
         rows, right, best = zip(
-            *(study(arguments.family, seed) for seed in range(arguments.truths)), strict=True
+            *(study(ARGUMENTS.family, seed) for seed in range(ARGUMENTS.truths)), strict=True
         )
     for name in sorted(rows[0]):
         print(f"median {name}: {np.median([row[name] for row in rows]):.4f}")

@@ -42,13 +42,14 @@ def out(fit):
 def test_new_gauges_are_predicted_inside_and_outside_the_record(fit, out):
     raw = SIM.sel(lat=HELD.lat, lon=HELD.lon, method="nearest").drop_vars(["lat", "lon"])
     assert fit.converged and out.tas.dims == ("time", "station")
-    for period in (EARLY, LATE):
+    # Outside the record a day's errors are shared, so 12 days are 12 trials and two may fail.
+    for period, least in ((EARLY, 0.87), (LATE, 10 / 12)):
         # Rain must beat the product even with its true bias taken out.
         for name, rival, share in (("tas", raw.tas, 0.6), ("pr", raw.pr / 2, 1)):
             assert rmse(out[name][period], HELD[name][period]) < share * rmse(
                 rival[period], HELD[name][period]
             )
-            assert coverage(out[period], HELD[period], name) > 0.87
+            assert coverage(out[period], HELD[period], name) > least
     assert out.tas_sd[LATE].mean() > 1.2 * out.tas_sd[EARLY].mean()
 
 

@@ -63,3 +63,9 @@ def test_the_published_form_is_least_squares_and_thin_days_borrow():
     assert plain.leave_out(design, values)[0][0, 0] == pytest.approx(
         np.polyval(np.polyfit(x[1:], values[0, 1:], 1), np.clip(x[0], x[1:].min(), x[1:].max()))
     )
+
+
+def test_a_tiny_nugget_under_a_large_sill_keeps_its_precision():
+    _, mean, covariance, values = problem(1, 60)
+    exact = stats.multivariate_normal.logpdf(values[0], mean[0], 1e4 * covariance[0] + 1e-6 * np.eye(60))
+    assert condition(mean, 1e4 * covariance, values, 1e-6)[1] == pytest.approx(exact)

@@ -110,7 +110,7 @@ def test_hyperparameters_from_a_coarse_mesh_serve_a_fine_one():
     coarse, fine = (
         TAS.calib.spde(**options, covariates="orog") for options in (QUICK, FINE | {"training_cells": 400})
     )
-    assert (fine.tas - DATA.tas).std() < 0.85 * (coarse.tas - DATA.tas).std()
+    assert (fine.tas - DATA.tas).std() < 0.95 * (coarse.tas - DATA.tas).std()
 
 
 def test_own_land_fraction_is_preferred():

@@ -118,7 +118,7 @@ def test_a_region_200_km_wide_has_the_matern_correlation():
 
 def test_a_smooth_field_is_read_out_far_better_than_by_flat_cells():
     mesh, points = jittered(1280), normalized(np.random.default_rng(0).normal(size=(500, 3)))
-    places, values = Places(points, None, mesh.locate(points)), normalized(mesh.centres)[:, 0]
+    places, values = Places(points, points[:, :0], mesh.locate(points)), normalized(mesh.centres)[:, 0]
     error = Readout(mesh, places.take(slice(0)), places)(values) - points[:, 0]
     assert error.std() < 0.1 * (values[places.cells] - points[:, 0]).std()
     lone = places.take(np.unique(places.cells, return_index=True)[1])

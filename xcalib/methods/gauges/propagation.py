@@ -1,6 +1,6 @@
 """Conditioning Gaussian processes on gauges, many days at once, by expectation propagation.
 
-Arrays are (day, gauge). It is exact, in one pass, for Gaussian values. Wet or dry is a probit observation.
+Arrays are (day, gauge). Gaussian values need no approximation. Wet or dry is a probit observation.
 """
 
 from typing import NamedTuple
@@ -31,28 +31,35 @@ def condition(
 
     `sites` (precision and shift of each pseudo-observation) is a start, and is updated in place.
     """
-    present = ~np.isnan(values)
     if noise is not None:
-        sites = np.stack([present / noise, np.nan_to_num(values) / noise])
-    else:
-        sites = np.zeros((2, *values.shape)) if sites is None else sites
-        _propagate(mean, covariance, values, sites)
+        return _exact(mean, covariance, values, noise)
+    sites = np.zeros((2, *values.shape)) if sites is None else sites
+    _propagate(mean, covariance, values, sites)
     found = _given_sites(mean, covariance, sites)
     precision, shift = sites[0], sites[1] - sites[0] * mean
     centred, variance = found.alone_mean - mean, found.alone_variance
-    if noise is None:
-        tilted = log_ndtr((2 * values - 1) * found.alone_mean / np.sqrt(1 + variance))
-    else:
-        tilted = (
-            -(np.log(2 * np.pi * (variance + noise)) + (values - found.alone_mean) ** 2 / (variance + noise))
-            / 2
-        )
+    tilted = log_ndtr((2 * values - 1) * found.alone_mean / np.sqrt(1 + variance))
     widening = 1 + precision * variance
     own = (2 * centred * shift + shift**2 * variance - precision * centred**2) / widening - np.log(widening)
     joint = (shift * np.einsum("tij,tj->ti", covariance, found.pull)).sum() - np.linalg.slogdet(
         _balanced(covariance, precision)
     )[1].sum()
-    return found, float(tilted[present].sum() + (joint - own.sum()) / 2)
+    return found, float(tilted[~np.isnan(values)].sum() + (joint - own.sum()) / 2)
+
+
+def _exact(
+    mean: np.ndarray, covariance: np.ndarray, values: np.ndarray, noise: float
+) -> tuple[Conditioned, float]:
+    """Without the differences of the general form, which cancel when the noise is small."""
+    present, residual = ~np.isnan(values), np.nan_to_num(values - mean)
+    balanced = _balanced(covariance, present / noise)
+    gain = np.linalg.inv(balanced) * (present[:, :, None] & present[:, None, :]) / noise
+    pull, own = np.einsum("tij,tj->ti", gain, residual), np.where(present, np.einsum("tii->ti", gain), 1)
+    centre = mean + np.einsum("tij,tj->ti", covariance, pull)
+    variance = np.einsum("tii->ti", covariance) - np.einsum("tji,tji->ti", covariance, gain @ covariance)
+    alone = np.where(present, [values - pull / own, 1 / own - noise], [centre, variance])
+    misfit = (pull * residual).sum() + np.linalg.slogdet(balanced)[1].sum()
+    return Conditioned(pull, gain, *alone), -float(misfit + present.sum() * np.log(2 * np.pi * noise)) / 2
 
 
 def _balanced(covariance: np.ndarray, precision: np.ndarray) -> np.ndarray:
