@@ -60,7 +60,7 @@ def spread(rows):
     )
 
 
-def posterior(replicates, shape=(8, 10), steps=60, iterations=900):
+def posterior(replicates, shape=(8, 10), steps=60, iterations=720):
     grid = Grid.regular(np.arange(shape[0]) - (shape[0] - 1) / 2, np.arange(shape[1], dtype=float))
     observed, smooth = correlation(shape, *OBSERVED), correlation(shape, 8, 0.5)
     for marginal, share in product(EFFECTS, (0, 0.4)):
@@ -103,5 +103,5 @@ def inside(draws, truth):
 
 
 if __name__ == "__main__":
-    study, default = {"point": (point, 8), "posterior": (posterior, 25)}[sys.argv[1]]
+    study, default = {"point": (point, 4), "posterior": (posterior, 20)}[sys.argv[1]]
     study(int(sys.argv[2]) if len(sys.argv) > 2 else default)

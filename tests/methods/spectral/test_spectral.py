@@ -90,6 +90,13 @@ def test_a_future_keeps_the_mean_bias_and_the_ratio_of_deviations(options):
     np.testing.assert_allclose(result, future * ref / hist, rtol=1e-4)
 
 
+def test_a_cell_that_varies_less_than_the_skew_keeps_its_deviation():
+    ref = maps(4, ROUGH, 240, SMALL, effects=(3.0, 8.0))
+    ref[:, 0, 0] *= 0.05
+    out = maps(1, SMOOTH, 240, SMALL).calib.spectral(ref=ref, group="year", marginal="skew-t")
+    np.testing.assert_allclose(anomalies(out).std(axis=0), anomalies(ref).std(axis=0), rtol=1e-3)
+
+
 def test_unweighted_keeps_the_correlation_of_the_model():
     out = SIM.calib.spectral(ref=REF, hist=HIST, group="year", weighted=False)
     np.testing.assert_allclose(*(np.corrcoef(anomalies(x).reshape(240, -1).T) for x in (out, SIM)), atol=1e-4)

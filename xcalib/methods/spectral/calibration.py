@@ -79,7 +79,9 @@ class Calibration:
 
     @property
     def target_sd(self) -> np.ndarray:
-        return self._ref.shape.sd(self._scale * self._kept**0.5)
+        """The observed standard deviation, less the share that errors or averaging take."""
+        _, sd, shape = self._ref
+        return sd[self.cells] * shape.sd(self._scale * self._kept**0.5) / shape.sd(self._scale)
 
     def anomalies(self, scores: np.ndarray, steps: Steps) -> np.ndarray:
         """Standardised (time, varied cell) maps of the model as anomalies of the observed process."""

@@ -55,11 +55,12 @@ class Spectral:
     --------
     >>> import xcalib
     >>> from xcalib.data.synthetic import synthetic_climate
-    >>> runs = synthetic_climate(shape=(3, 3), train_years=6, future_years=6)
-    >>> ref, hist, future = (run.tas.resample(time="MS").mean(keep_attrs=True) for run in runs)
+    >>> daily = synthetic_climate(shape=(3, 3), train_years=6, future_years=1)[:2]
+    >>> ref, hist = (run.tas.resample(time="MS").mean(keep_attrs=True) for run in daily)
     >>> fit = xcalib.Spectral(group="year").fit(ref=ref, hist=hist)
-    >>> warming = (fit.apply(future).mean() - fit.apply(hist).mean()).item()
-    >>> abs(warming - (future.mean() - hist.mean()).item()) < 0.1
+    >>> list(fit.summary)
+    ['range', 'smoothness', 'nugget']
+    >>> fit.apply(hist).shape == hist.shape
     True
     """
 

@@ -76,10 +76,11 @@ class Prior(NamedTuple):
 
     @staticmethod
     def log_density(free: np.ndarray) -> float:
-        normal = free[:4]
-        scores = (normal - (-1, 0, -4, 0)[: len(normal)]) / (2, 1, 3, 2)[: len(normal)]
+        """The nugget's root is uniform: on a log scale, the prior would pile up where data cannot tell."""
+        normal = ((free[0] + 1) / 2) ** 2 + free[1] ** 2 + np.sum((free[3:4] / 2) ** 2)
+        nugget = special.log_expit(free[2]) / 2 + special.log_expit(-free[2])
         uniform_dof = special.log_expit(free[4:]) + special.log_expit(-free[4:])
-        return float(uniform_dof.sum() - scores @ scores / 2)
+        return float(nugget + uniform_dof.sum() - normal / 2)
 
 
 class Maps(NamedTuple):

@@ -84,11 +84,10 @@ class Chain:
         self._lift, self._size = np.zeros(len(month)), np.ones(len(month))
         self._is_fixed = not (self._is_skewed or self._gaps.any())
         self._summarise()
-        # Chains start apart, or R-hat could not tell whether they have met.
         free = self._prior.free(start.shape)
-        self._state = self._candidate(free + 0.3 * rng.standard_normal(len(free)))
+        self._state = self._candidate(free)
         self._location = mean - start.shape.mean_lift
-        self._log_scale = np.log(start.shape.scale(start.sd.astype(np.float64))) + rng.normal(0, 0.1)
+        self._log_scale = np.log(start.shape.scale(start.sd.astype(np.float64)))
         self._directions = 0.02 * np.eye(len(free) + 1 + self._is_skewed)
         self._stride, self._leap = 1.0, 0.3
 
@@ -103,6 +102,9 @@ class Chain:
             if iteration in (5, iterations // 4, iterations // 2):
                 self._directions = _proposal(self._curved_density(), len(self._directions))
                 self._stride = 2.4 / math.sqrt(len(self._directions))
+            if iteration == 5:  # chains start further apart than draws lie, or R-hat would tell nothing
+                move = 2.5 * self._directions @ self._rng.standard_normal(len(self._directions))
+                self._settle(self._moved(self._state, move))
             shape_rate, scale_rate = self.step()
             gain = min(0.3, 8 / (iteration + 1))
             self._stride *= math.exp(gain * (shape_rate - _SHAPE_ACCEPTANCE))
@@ -243,10 +245,13 @@ class Chain:
             rates.append(_acceptance(proposed - current))
             if self._rng.random() < rates[-1]:
                 state, current = candidate, proposed
+        self._settle(state)
+        return float(np.mean(rates))
+
+    def _settle(self, state: _Candidate) -> None:
         self._log_scale = self._log_scale + state.growth
         self._location += state.shift
         self._state = state._replace(growth=0.0, shift=0.0)
-        return float(np.mean(rates))
 
 
 def _acceptance(log_ratio: float) -> float:
