@@ -61,3 +61,14 @@ def test_means_stamped_at_the_end_of_their_month():
     timing = read_times(stamps("2001-02-01", 12, "MS"), "sim", stamps("2001-01-01", 2, "MS"))
     assert timing.axis.month.tolist() == list(range(1, 13))
     assert timing.step_days[:2].tolist() == [31, 28]
+
+
+@pytest.mark.parametrize("use_cftime", [False, True])
+def test_dates_are_named_by_the_step_that_they_stand_for(use_cftime):
+    days = stamps("2000-02-29", 2, use_cftime=use_cftime)
+    assert read_times(days, "sim").dates.tolist() == [200002290000, 200003010000]
+    ended = read_times(days, "sim", stamps("2000-02-28", 2, use_cftime=use_cftime))
+    assert ended.dates.tolist() == [200002280000, 200002290000]
+    early = stamps("2000-12-31 23:29:59.9", 2, "30min", use_cftime=use_cftime)
+    assert read_times(early, "sim").dates.tolist() == [200012312330, 200101010000]
+    assert read_times(stamps("2000-01-01", 2, "ME"), "sim").dates.tolist() == [200001000000, 200002000000]

@@ -159,6 +159,11 @@ def read_timing(ds: xr.Dataset, role: str, lone_frequency: str = "day") -> tuple
     return time.dims[0], read_times(stamps, role, first, lone_frequency)
 
 
+def calendar_of(ds: xr.Dataset, role: str) -> str:
+    time = ds.variables[find_time(ds, role)]
+    return getattr(_dates(load(time[:1]), time, role)[0], "calendar", "proleptic_gregorian")
+
+
 def _holds_dates(variable: xr.Variable) -> bool:
     if variable.dtype.kind == "O" and variable.size:
         first = load(variable[:1])[0]

@@ -1,6 +1,7 @@
 """Time stamps in any CF calendar, as plain arrays."""
 
 from dataclasses import dataclass, fields, replace
+from datetime import timedelta
 from typing import NamedTuple
 
 import numpy as np
@@ -35,12 +36,14 @@ class Timing(NamedTuple):
     axis: TimeAxis
     order: np.ndarray  # the rows of the file, earliest first
     step_days: float | np.ndarray  # the length of each step, in the order of the file
+    dates: np.ndarray  # sorted numbers that name the steps alike in any calendar: 198302280000 is a day
 
 
 class _Dates(NamedTuple):
     seconds: np.ndarray  # since some midnight
     year: np.ndarray
     month: np.ndarray
+    day: np.ndarray
     day_of_year: np.ndarray  # from 0
     year_days: np.ndarray
     month_days: np.ndarray
@@ -74,7 +77,16 @@ def read_times(
     frequency, step, position, days = _count_steps(dates, int(typical))
     _refuse_mixed(stamps[order], gaps, step, frequency, role)
     axis = TimeAxis(dates.year.astype(np.int32), dates.month.astype(np.int8), position, step, frequency)
-    return Timing(axis, order, days[np.argsort(order)] if isinstance(days, np.ndarray) else days)
+    step_days = days[np.argsort(order)] if isinstance(days, np.ndarray) else days
+    return Timing(axis, order, step_days, _digits(dates, frequency))
+
+
+def _digits(dates: _Dates, frequency: str) -> np.ndarray:
+    """Year, month, day, hour and minute, with zeros for what is finer than the frequency."""
+    minutes = dates.seconds % DAY // 60
+    parts = (dates.year, dates.month, dates.day, minutes // 60, minutes % 60)
+    kept = {"year": 1, "month": 2, "day": 3}.get(frequency.lstrip("0123456789"), 5)
+    return 100 ** np.arange(4, 4 - kept, -1, dtype=np.int64) @ np.array(parts[:kept], np.int64)
 
 
 def _seconds(frequency: str) -> int:
@@ -145,6 +157,7 @@ def _split(stamps: np.ndarray, role: str) -> _Dates:
         seconds.astype(np.int64),
         years.astype(np.int64) + 1970,
         months.astype(np.int64) % 12 + 1,
+        days(months, seconds) + 1,
         days(years, seconds),
         days(years, years + np.timedelta64(1, "Y")),
         days(months, months + np.timedelta64(1, "M")),
@@ -152,6 +165,8 @@ def _split(stamps: np.ndarray, role: str) -> _Dates:
 
 
 def _split_cftime(stamps: np.ndarray) -> _Dates:
+    if any(t.microsecond for t in stamps):  # to the nearest second, like datetime64
+        stamps = stamps + timedelta(milliseconds=500)
     parts = [(t.toordinal(), t.year, t.month, 3600 * t.hour + 60 * t.minute + t.second) for t in stamps]
     day, year, month, second = np.array(parts, np.int64).T
     midnight = stamps[0].replace(day=1, hour=0, minute=0, second=0, microsecond=0)
@@ -161,4 +176,5 @@ def _split_cftime(stamps: np.ndarray) -> _Dates:
     )
     new_year = starts[row, 0]
     month_days = np.diff(starts)[row, month - 1]
-    return _Dates(day * DAY + second, year, month, day - new_year, starts[row, 12] - new_year, month_days)
+    day_of_month, year_days = day - starts[row, month - 1] + 1, starts[row, 12] - new_year
+    return _Dates(day * DAY + second, year, month, day_of_month, day - new_year, year_days, month_days)

@@ -10,6 +10,7 @@ import xarray as xr
 from xcalib.data import axes, blocks, units, variables
 from xcalib.data.calendars import TimeAxis
 from xcalib.data.checks import ValueCheck
+from xcalib.data.conventions import without_axis_fills
 from xcalib.data.presets import Preset, conditioning_rank
 from xcalib.data.space import Space, read_space
 from xcalib.errors import InputError
@@ -67,6 +68,7 @@ class Field:
             attrs = {key: value for key, value in old.attrs.items() if key not in _STALE_RANGES}
             encoding = {key: old.encoding[key] for key in _LASTING_ENCODING if key in old.encoding}
             result[name] = xr.Variable(old.dims, data, attrs, encoding)
+        result = without_axis_fills(result)
         if isinstance(source.obj, xr.Dataset):
             return _with_history(result, history)
         array = result[next(iter(source.variables))]
@@ -116,6 +118,19 @@ def read_field(
     values = blocks.stack(list(arrays.values()), conversions, checks, layout)
     source = _Source(obj, arrays, conversions, layout)
     return Field(values, tuple(names), tuple(presets), timing.axis, space, source)
+
+
+def space_of(obj: xr.Dataset | xr.DataArray, role: str) -> Space:
+    """Where the data are, without reading their values."""
+    ds = axes.as_dataset(obj, role)
+    time_dim = ds.variables[axes.find_time(ds, role)].dims[0]
+    return read_space(ds, ds.variables[_default_names(ds, role)[0]], time_dim, role)
+
+
+def maps_in(obj: xr.Dataset | xr.DataArray, role: str) -> int:
+    """The members × time steps of a variable."""
+    ds = axes.as_dataset(obj, role)
+    return ds.variables[_default_names(ds, role)[0]].size // space_of(ds, role).grid.size
 
 
 def _mean(step_days: float | np.ndarray) -> float:

@@ -39,7 +39,7 @@ def pair(
     if not found and not fixed and _are_lone_partners(a, b, left, right):
         found = dict(zip(left, right, strict=True))
     pairs: dict = found | fixed
-    if len(pairs) > 1 and not chosen:
+    if len(pairs) > 1 and (fixed or not chosen):
         pairs = {x: y for x, y in pairs.items() if x in fixed or _is_comparable(first, x, second, y)}
     unpaired = [name for name in chosen if name not in pairs]
     if unpaired or not pairs:

@@ -69,6 +69,9 @@ PRESETS: dict[str, Preset] = {
     )
 }
 
+# Swapping each of these pairs in turn, where it is crossed, sorts the three.
+ORDERED = (("tasmin", "tasmax"), ("tasmin", "tas"), ("tas", "tasmax"))
+
 
 def is_generic(preset: Preset) -> bool:
     """Whether it was made for a variable that the table does not have."""
@@ -89,8 +92,8 @@ def enforce_physics(values: np.ndarray, presets: Sequence[Preset]) -> np.ndarray
         row = result[index : index + 1]
         np.clip(row, preset.lower, preset.upper, out=row)
     rows = {preset.name: index for index, preset in enumerate(presets)}
-    # A sorting network. Comparisons with NaN are false, so a missing value stays where it is.
-    for low, high in (("tasmin", "tasmax"), ("tasmin", "tas"), ("tas", "tasmax")):
+    # Comparisons with NaN are false, so a missing value stays where it is.
+    for low, high in ORDERED:
         if low in rows and high in rows:
             a, b = result[rows[low]], result[rows[high]]
             crossed = a > b

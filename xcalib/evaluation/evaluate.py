@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcalib.data.conventions import as_new_file, axis
 from xcalib.data.pairing import Variables
 from xcalib.errors import InputError
 from xcalib.evaluation import catalog, change
@@ -17,6 +18,13 @@ from xcalib.evaluation.settings import Settings
 from xcalib.methods.options import check_choice, make_method
 
 _CURVES = catalog.CELL_CURVES | catalog.CYCLES | catalog.SPATIAL_CURVES
+_AXES = {
+    "distance": {"long_name": "upper edge of the bin", "units": "km"},
+    "lag": {"long_name": "lag in time steps"},
+    "month": {"long_name": "month of the year"},
+    "probability": {"long_name": "probability of the quantile"},
+    "quantile": {"long_name": "probability of the quantile"},
+}
 
 
 def evaluate(
@@ -106,6 +114,8 @@ def _described(array: xr.DataArray, title: str, units: str) -> xr.DataArray:
     array = array.astype(np.float32)
     if "{}" in units:
         array.attrs = {"long_name": title, "comment": f"in {units.format('variable_units')}"}
+    elif units == "steps":  # which UDUNITS does not know
+        array.attrs = {"long_name": title, "units": "1", "comment": "in time steps"}
     else:
         array.attrs = {"long_name": title, "units": units or "1"}
     return array
@@ -120,6 +130,6 @@ def _arranged(arrays: Mapping[str, xr.DataArray], scoring: Scoring) -> xr.Datase
         arranged[name] = array
     units = [preset.units for preset in scoring.plan.presets]
     result = xr.Dataset(arranged).assign_coords(variable_units=("variable", units))
-    if "distance" in result.dims:
-        result["distance"].attrs = {"long_name": "upper edge of the bin", "units": "km"}
-    return result
+    own = {name: axis(name, result[name], **attrs) for name, attrs in _AXES.items() if name in result.dims}
+    names = ", ".join(map(str, scoring.run.names))
+    return as_new_file(result.assign_coords(own), f"Scores of {names}", f"xcalib: {names} evaluated")

@@ -59,14 +59,9 @@ def common_dates(ref: xr.Dataset | xr.DataArray, run: xr.Dataset | xr.DataArray)
 def _dates(obj: xr.Dataset | xr.DataArray, role: str) -> tuple[np.ndarray, bool]:
     """A number for each step, as fine as the frequency, and whether they are days of a 360-day year."""
     ds = axes.as_dataset(obj, role)
-    time, order, _ = axes.read_timing(ds, role)[1]
-    months = month_keys(time, "shared").astype(np.int64)
-    if time.frequency.endswith(("month", "year")):
-        return months, False
-    stamps = xr.decode_cf(xr.Dataset({"stamps": ds.variables[axes.find_time(ds, role)].to_base_variable()}))
-    date = stamps["stamps"].compute(scheduler="synchronous")[order].dt.round("s").dt
-    minute = 0 if time.frequency.endswith("day") else 60 * date.hour.values + date.minute.values
-    return (32 * months + date.day.values) * 1440 + minute, date.calendar == "360_day"
+    timing = axes.read_timing(ds, role)[1]
+    has_days = not timing.axis.frequency.endswith(("month", "year"))
+    return timing.dates, has_days and axes.calendar_of(ds, role) == "360_day"
 
 
 def group_of(time: TimeAxis, group: str) -> np.ndarray:

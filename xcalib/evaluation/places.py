@@ -9,14 +9,11 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from xcalib.data import axes
-from xcalib.data.field import Field, read_field
+from xcalib.data.field import Field, read_field, space_of
 from xcalib.data.pairing import Variables, find_fitted
 from xcalib.data.presets import Preset
 from xcalib.data.remapping import remap
-from xcalib.data.space import read_space
 from xcalib.data.training import read_training
-from xcalib.data.variables import data_names
 from xcalib.errors import InputError
 
 Data = xr.Dataset | xr.DataArray
@@ -27,7 +24,7 @@ _USUAL_THRESHOLD = 0.1  # mm/day, the default of the methods that give a probabi
 def read_together(run: Data, ref: Data, variables: Variables) -> tuple[Field, Field]:
     """(ref, run) at the stations of `ref` if it has stations and the run a grid, else at the run's cells."""
     run = without_spread(run)
-    at_stations = _has_area(run, "sim") and not _has_area(ref, "ref")
+    at_stations = space_of(run, "sim").grid.has_area and not space_of(ref, "ref").grid.has_area
     try:
         observed, model = read_training(ref, run, variables=variables, remap_ref=not at_stations)
     except InputError as error:  # the run is not being trained on
@@ -105,10 +102,3 @@ def _onto(field: Field, target: Field, role: str) -> Field:
     """A station gets the values of its own cell, since interpolation would narrow their distribution."""
     how = "conservative" if target.grid.has_area else "nearest"
     return remap(field, target, how, roles=(role, "the places that are scored"))
-
-
-def _has_area(obj: Data, role: str) -> bool:
-    ds = axes.as_dataset(obj, role)
-    time_dim = ds.variables[axes.find_time(ds, role)].dims[0]
-    names = data_names(ds, role)
-    return bool(names) and read_space(ds, ds.variables[names[0]], time_dim, role).grid.has_area

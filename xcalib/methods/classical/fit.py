@@ -10,6 +10,7 @@ from dask.task_spec import Task, TaskRef
 
 from xcalib.data.field import Field
 from xcalib.data.fits import Domain
+from xcalib.data.limits import require_small_tiles
 from xcalib.data.pairing import Variables
 from xcalib.data.space import Space
 from xcalib.data.training import read_training
@@ -53,6 +54,7 @@ class FittedAdjust(TiledFit):
         # The tables of 365 groups are larger than the data.
         tiling = Tiling(domain.grid, method.tile_size or (8 if method.window else 16))
         inputs = [ref.values, hist.values]
+        require_small_tiles(tiling, *inputs)
         if method.elevation is not None:
             inputs.append(read_elevation(method.elevation, observed, modelled, hist))
         ref_steps = int(np.isin(ref.time.month, domain.months).sum()) * ref.values.shape[1]

@@ -8,6 +8,7 @@ from dask.task_spec import Task, TaskRef
 
 from xcalib.data.field import Field
 from xcalib.data.fits import Domain
+from xcalib.data.limits import require_small_tiles
 from xcalib.data.pairing import Variables
 from xcalib.data.space import Space
 from xcalib.data.training import read_training
@@ -39,6 +40,7 @@ class FittedSPECD(TiledFit):
         ref, hist = read_training(observed, modelled, variables=variables)
         domain = Domain.of_training(ref, hist)
         tiling = Tiling(domain.grid, method.tile_size or (24 if domain.grid.size > _LARGE_GRID else 16))
+        require_small_tiles(tiling, ref.values, hist.values)
         form = _form(method, domain)
         schema = _schema(form, tiling)
         groups = sorted({month % 12 * form.groups // 12 for month in domain.months})

@@ -15,6 +15,17 @@ if TYPE_CHECKING:
 
 GROUPS = {"month": 12, "season": 4, "year": 1}
 _MOST_NEIGHBORS, _MOST_TILE_SIZE = 50, 64
+_MOST_LAYERS, _MOST_UNITS, _MOST_SPLINES = 16, 1024, 1000
+
+
+def check_network(hidden: Any, splines: Any) -> tuple[int, ...]:
+    """The sizes of the hidden layers, as a tuple."""
+    layers = check_layers(hidden)
+    check_count("The number of hidden layers", len(layers), 0, _MOST_LAYERS)
+    for units in layers:
+        check_count("A layer of hidden", units, 1, _MOST_UNITS)
+    check_count("splines", splines, 2, _MOST_SPLINES)
+    return layers
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -92,9 +103,8 @@ class SPECD:
         check_choice("form", self.form, ("default", "published"))
         for name in ("lag", "keep_dependence_change"):
             check_choice(name, getattr(self, name), (True, False))
-        object.__setattr__(self, "hidden", check_layers(self.hidden))
+        object.__setattr__(self, "hidden", check_network(self.hidden, self.splines))
         check_count("neighbors", self.neighbors, 0, _MOST_NEIGHBORS)
-        check_count("splines", self.splines, 2)
         check_count("seed", self.seed, 0)
         if self.tile_size is not None:
             check_count("tile_size", self.tile_size, 2, _MOST_TILE_SIZE)

@@ -7,8 +7,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from xcalib.errors import InputError
+from xcalib.methods.specd.method import check_network
 from xcalib.numerics import network
-from xcalib.numerics.problems import check_count, check_layers
+from xcalib.numerics.problems import check_count
 from xcalib.numerics.training import Problem, Training, check_engine, train
 
 
@@ -63,8 +64,7 @@ class SPQR:
     device: str | None = None
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "hidden", check_layers(self.hidden))
-        check_count("splines", self.splines, 2)
+        object.__setattr__(self, "hidden", check_network(self.hidden, self.splines))
         check_count("seed", self.seed, 0)
         if self.bounds is not None:
             bounds = _numbers("bounds", self.bounds)

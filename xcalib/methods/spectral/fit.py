@@ -12,7 +12,9 @@ import xarray as xr
 from dask.delayed import Delayed
 from dask.task_spec import TaskRef
 
+from xcalib.data.conventions import realization_axis
 from xcalib.data.fits import Domain
+from xcalib.data.limits import require_room
 from xcalib.data.pairing import Variables
 from xcalib.data.space import Space
 from xcalib.data.training import read_like, read_training
@@ -67,8 +69,10 @@ class FittedSpectral(Fit):
                 f"Rename it, for example with .rename({_DRAWS}='member')."
             )
         limits.check_run(method, domain, field)
-        correction = Correction(method, domain, self._blocks, field)
         lazy = field.is_lazy or self._blocks.place == "graph"
+        if not lazy and method._draws > 1:
+            require_room(field.values.size * method._draws)
+        correction = Correction(method, domain, self._blocks, field)
         names = ", ".join(map(str, field.names))
         history = f"xcalib: {names} corrected by spectral calibration ({method.basis}, {method.marginal})"
         draws = [labelled_result(field, correction.array(i), lazy, history) for i in range(method._draws)]
@@ -168,4 +172,4 @@ def _stacked(draws: list[Any], names: Sequence[str]) -> xr.Dataset | xr.DataArra
             name: xr.Variable.concat([draw.variables[name] for draw in draws], _DRAWS) for name in names
         }
         joined = first.drop_vars(_DRAWS, errors="ignore").assign(arrays)
-    return joined.assign_coords({_DRAWS: (_DRAWS, np.arange(len(draws)), {"standard_name": _DRAWS})})
+    return joined.assign_coords({_DRAWS: realization_axis(len(draws))})

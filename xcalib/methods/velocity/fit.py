@@ -11,8 +11,10 @@ from dask.base import is_dask_collection, tokenize
 
 from xcalib.data import axes
 from xcalib.data.annual import annual, with_dates
+from xcalib.data.conventions import as_new_file
 from xcalib.data.field import read_field
 from xcalib.data.fits import Domain
+from xcalib.data.limits import require_room
 from xcalib.data.space import Space
 from xcalib.errors import InputError
 from xcalib.methods.fitted import Fit
@@ -82,6 +84,8 @@ class FittedVelocity(Fit):
         question = ask(self.method, year=year, direction=direction, forecast=forecast, level=level)
         space, heights = (self._space, None) if sim is None else locate(self.method, question, sim)
         is_lazy = self._is_lazy or is_dask_collection(sim)
+        if not is_lazy:
+            require_room(question.size * space.grid.size * len(self._records))
         arrays: dict[str, xr.DataArray] = {}
         for name, record, about in zip(self._domain.names, self._records, self._about, strict=True):
             points = space.grid.points
@@ -95,7 +99,9 @@ class FittedVelocity(Fit):
                 rows if is_lazy else compute_here(rows), question, space, record["bounds"], about
             )
             arrays |= {f"{name}_{quantity}": array for quantity, array in found}
-        return xr.Dataset(arrays, attrs={"history": f"xcalib: velocity of {', '.join(self._domain.names)}"})
+        results.order_forecasts(arrays, question, self._domain)
+        names = ", ".join(self._domain.names)
+        return as_new_file(xr.Dataset(arrays), f"Velocity of {names}", f"xcalib: velocity of {names}")
 
     @property
     def summary(self) -> xr.Dataset:

@@ -77,6 +77,11 @@ class Question:
         )
         return _ALWAYS + tuple(quantity for group, is_asked in optional if is_asked for quantity in group)
 
+    @property
+    def size(self) -> int:
+        """The values of the result at one place."""
+        return sum(map(self.rows, self.quantities))
+
     def rows(self, quantity: Quantity) -> int:
         return len(quantity.suffixes) * (len(self.forecast) if quantity.by_year else 1)
 
@@ -85,7 +90,7 @@ def answer(
     posterior: Posterior, question: Question, points: np.ndarray, heights: np.ndarray | None
 ) -> np.ndarray:
     """(row, place): the rows of each quantity in turn. A place whose point is NaN is masked."""
-    result = np.full((sum(map(question.rows, question.quantities)), len(points)), np.nan)
+    result = np.full((question.size, len(points)), np.nan)
     wanted = np.flatnonzero(np.isfinite(points[:, 0]))
     for start in range(0, len(wanted), _PLACES_AT_ONCE):
         part = wanted[start : start + _PLACES_AT_ONCE]

@@ -1,11 +1,16 @@
 """The graph that summarises a posterior at places, block by block, and the labels of its results."""
 
 from collections.abc import Iterator, Mapping
+from itertools import product
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from xcalib.data import units
+from xcalib.data.conventions import axis
+from xcalib.data.fits import Domain
+from xcalib.data.presets import ORDERED
 from xcalib.data.space import Space
 from xcalib.methods.velocity.motion import FLAGS, Quantity, Question, answer
 from xcalib.methods.velocity.posterior import Posterior
@@ -14,7 +19,7 @@ from xcalib.parallel.workflow import Record, Workflow, call
 NO_DATA = 2 ** len(FLAGS)
 _BLOCK_PLACES = 4096
 _FLAG_ATTRIBUTES = {
-    "flag_masks": [2**bit for bit in range(len(FLAGS) + 1)],
+    "flag_masks": 2 ** np.arange(len(FLAGS) + 1, dtype=np.int8),
     "flag_meanings": " ".join([*FLAGS, "no_data"]),
 }
 
@@ -34,8 +39,8 @@ def answers(
         tops = None if heights is None else heights[part]
         step = work.step("block", index, _block, shared, question, points[part], tops)
         blocks.append(call(_shaped, step, (size, *shape[1:])))
-    rows = sum(map(question.rows, question.quantities))
-    return work.array("velocity", blocks, ((rows,), sizes, *((size,) for size in shape[1:])), np.float64)
+    chunks = ((question.size,), sizes, *((size,) for size in shape[1:]))
+    return work.array("velocity", blocks, chunks, np.float64)
 
 
 def _block(record: Record, question: Question, points: np.ndarray, heights: np.ndarray | None) -> Record:
@@ -56,13 +61,28 @@ def labelled(
         for suffix in quantity.suffixes:
             if quantity.by_year:
                 array = space.label(rows[start : start + years].clip(*bounds), ["year"])
-                array = array.assign_coords(year=list(question.forecast))
+                array = array.assign_coords(year=axis("year", question.forecast, long_name="year"))
             else:
                 array = space.label(rows[start], [])
             if quantity.name == "flag":
-                array = array.fillna(NO_DATA).astype(np.uint8)
+                array = array.fillna(NO_DATA).astype(np.int8)
             yield quantity.name + suffix, array.assign_attrs(_attributes(quantity, suffix, question, about))
             start += years
+
+
+def order_forecasts(arrays: dict[str, xr.DataArray], question: Question, domain: Domain) -> None:
+    """Keep tasmin <= tas <= tasmax, whose straight lines cross if they are followed far enough."""
+    names = {preset.name: name for name, preset in zip(domain.names, domain.presets, strict=True)}
+    pairs = [(names[low], names[high]) for low, high in ORDERED if low in names and high in names]
+    endings = [each.name + suffix for each in question.quantities if each.by_year for suffix in each.suffixes]
+    for pair, ending in product(pairs, endings):
+        keys = [f"{name}_{ending}" for name in pair]
+        low, high = (arrays[key] for key in keys)
+        if to_high := units.between(low.attrs["units"], high.attrs["units"]):
+            raised = low.data * to_high.scale + to_high.offset
+            crossed, lowered = raised > high.data, (high.data - to_high.offset) / to_high.scale
+            arrays[keys[0]] = low.copy(data=np.where(crossed, lowered, low.data))
+            arrays[keys[1]] = high.copy(data=np.where(crossed, raised, high.data))
 
 
 def _attributes(

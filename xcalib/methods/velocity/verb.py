@@ -4,7 +4,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import xarray as xr
+from dask.base import is_dask_collection
 
+from xcalib.data.limits import require_room
 from xcalib.methods.options import make_method
 from xcalib.methods.velocity.fit import ask, locate
 from xcalib.methods.velocity.method import Velocity
@@ -20,5 +22,7 @@ def climate_velocity(
     method = make_method(Velocity, options)
     question = ask(method, **asked)  # a bad argument is refused before the sampler runs
     if to is not None:
-        locate(method, question, to)
+        space, _ = locate(method, question, to)
+        if not (is_dask_collection(obj) or is_dask_collection(to)):
+            require_room(question.size * space.grid.size)
     return method.fit(obj, variables=variables).apply(to, **asked)
