@@ -134,7 +134,7 @@ def test_a_cell_that_never_rains_stays_dry_and_is_flagged(case):
     ref.pr[:, 7, 7] = 0
     fit = xcalib.Downscaler().fit(ref=ref, hist=hist)
     out = fit.apply(future)
-    assert fit.flags.sel(variable="pr")[7, 7] == 2
+    assert fit.flags.sel(variable="pr")[7, 7] == 2 + 4  # few wet values, and no variation
     assert out.pr[:, 7, 7].max() == 0 and out.pr[:, 7, 8].max() > 0
 
 

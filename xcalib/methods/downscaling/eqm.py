@@ -6,11 +6,12 @@ from typing import Any
 
 import xarray as xr
 
+from xcalib.data.conventions import REALIZATION
 from xcalib.data.field import Field
 from xcalib.data.remapping import remap
 from xcalib.methods.classical.fit import FittedAdjust
 from xcalib.methods.classical.method import Adjust
-from xcalib.methods.downscaling.frame import REALIZATION, realization_coordinate
+from xcalib.methods.downscaling.frame import realization_coordinate
 from xcalib.methods.downscaling.stage import Stage, object_of, pairs_of
 
 

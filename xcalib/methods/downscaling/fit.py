@@ -1,5 +1,6 @@
 """A fitted downscaler: an inner fit, the fine grid, and the parameters of the fine scale, in one store."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -7,6 +8,7 @@ from typing import Any, Self
 import xarray as xr
 
 from xcalib.data.fits import Domain
+from xcalib.data.limits import require_room
 from xcalib.data.pairing import Variables
 from xcalib.data.training import read_training
 from xcalib.errors import InputError
@@ -19,6 +21,7 @@ from xcalib.methods.downscaling.sections import Section, as_section
 from xcalib.methods.downscaling.stage import Stage
 from xcalib.methods.downscaling.vecchia.graphs import Vecchia
 from xcalib.methods.fitted import Fit
+from xcalib.methods.tiled_fit import TiledFit
 from xcalib.parallel.parameters import Parameters
 
 _STAGES: dict[str, type[Stage]] = {"vecchia": Vecchia, "generator": Generator, "eqm": NearestQuantiles}
@@ -31,7 +34,7 @@ class FittedDownscaler(Fit):
     _name = "downscale"
 
     _stage: Stage
-    _inner: Fit
+    _inner: TiledFit
     _blocks: Parameters | None
 
     @classmethod
@@ -48,7 +51,11 @@ class FittedDownscaler(Fit):
 
     def apply(self, sim: Any) -> Any:
         """Downscale a run of the model. Members of an ensemble are downscaled one by one."""
-        return self._stage.apply(self._inner, self._blocks, self._domain.read(sim))
+        field, stage, parts = self._domain.read(sim), self._stage, (self._blocks, self._inner._blocks)
+        if not field.is_lazy and all(part.place != "graph" for part in parts if part is not None):
+            maps = math.prod(field.values.shape[:3]) * (self.method.realizations or 1)
+            require_room(maps * stage.frame.space.grid.size)
+        return stage.apply(self._inner, self._blocks, field)
 
     @property
     def coarse(self) -> Fit | None:

@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from xcalib.data import axes
+from xcalib.data.conventions import REALIZATION, realization_axis
 from xcalib.data.field import Field
 from xcalib.data.space import Space, read_space
 from xcalib.errors import InputError
 from xcalib.methods.tiled import labelled_result
 
-REALIZATION = "realization"
 _OF_THE_OLD_GRID = ("grid_mapping", "cell_measures", "coordinates")
 
 
@@ -113,7 +113,7 @@ def realization_coordinate(obj: xr.Dataset | xr.DataArray, count: int) -> xr.Var
             f"sim already has {REALIZATION!r}. Rename it, as in .rename({REALIZATION}='member'), or drop "
             "the option realizations."
         )
-    return xr.Variable(REALIZATION, np.arange(count), {"standard_name": "realization"})
+    return realization_axis(count)
 
 
 def _source(field: Field) -> Any:

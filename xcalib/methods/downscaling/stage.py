@@ -94,6 +94,11 @@ class Stage(ABC):
         )
 
 
+def is_constant(series: np.ndarray) -> np.ndarray:
+    """Along the last axis, of the values that are there."""
+    return np.fmin.reduce(series, -1, initial=np.inf) == np.fmax.reduce(series, -1, initial=-np.inf)
+
+
 def _flags_of(block: Record) -> Record:
     return records.take({name: block[name] for name in ("cell", "flag")}, block["cell"] >= 0)
 

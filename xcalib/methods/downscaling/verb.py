@@ -3,12 +3,12 @@
 from typing import Any
 
 import xarray as xr
+from dask.base import is_dask_collection
 
-from xcalib.data import axes
+from xcalib.data.field import maps_in, space_of
+from xcalib.data.limits import require_room
 from xcalib.data.pairing import Variables
-from xcalib.data.space import read_space
 from xcalib.data.training import training_run
-from xcalib.data.variables import data_names
 from xcalib.errors import InputError
 from xcalib.methods.downscaling.method import Downscaler
 from xcalib.methods.options import make_method
@@ -33,11 +33,11 @@ def downscale(
         raise InputError("With a gridded ref the result is on the grid of ref. Drop to, or give stations.")
     maps = {name: options.pop(name, None) for name in ("regions", "elevation")}
     method = make_method(Downscaler, options)
-    return method.fit(ref=ref, hist=training_run(obj, ref, hist), variables=variables, **maps).apply(obj)
+    hist = training_run(obj, ref, hist)
+    if not any(map(is_dask_collection, (obj, ref, hist))):  # of one variable, to spare the fit
+        require_room(maps_in(obj, "sim") * space_of(ref, "ref").grid.size * (method.realizations or 1))
+    return method.fit(ref=ref, hist=hist, variables=variables, **maps).apply(obj)
 
 
 def is_stations(ref: Data) -> bool:
-    ds = axes.as_dataset(ref, "ref")
-    time = ds.variables[axes.find_time(ds, "ref")].dims[0]
-    names = data_names(ds, "ref")
-    return bool(names) and read_space(ds, ds.variables[names[0]], time, "ref").grid.is_stations
+    return space_of(ref, "ref").grid.is_stations

@@ -11,7 +11,7 @@ import numpy as np
 MOST_ORDER = 3
 _MEMORY = 2000  # steps after which a process has forgotten its start
 _WIDEST_GAP = 60
-_MOST_PARTIAL = 0.99
+_MOST_PARTIAL, _MOST_MOVING = 0.99, 0.95
 
 
 def fit(values: np.ndarray, step: np.ndarray) -> np.ndarray:
@@ -43,6 +43,9 @@ def _fit_order(series: np.ndarray, scored: np.ndarray, p: int, q: int) -> tuple[
     free = np.zeros(p + q)
     if p + q:
         free = least_squares(innovations, free, method="lm", ftol=1e-6, max_nfev=200).x
+    # Near a unit root the innovations never forget their start, and the fit is an artefact of rounding.
+    if (np.abs(np.tanh(free[p:])) > _MOST_MOVING).any():
+        return np.inf, coefficients(free)
     return len(scored) * np.log(np.mean(innovations(free) ** 2)) + 2 * (p + q), coefficients(free)
 
 

@@ -32,7 +32,7 @@ _ELEVATION = "xcalib_elevation"
 _LEAST_SLAB = 16
 _COLUMNS = {
     "cell": Column(("slot",), "flat index in the fine grid", "int64", -1),
-    "flag": Column(("slot", "variable"), "why it was skipped", "uint8", NO_DATA),
+    "flag": Column(("slot", "variable"), "why it was skipped or does not fit", "uint8", NO_DATA),
     "region": Column(("slot",), "its place along 'catchment'", "int64", -1),
     "home": Column(("slot",), "flat index of the coarse cell that holds most of it", "int64", -1),
     "elevation": Column(("slot",), "elevation, or 0", "float64"),
@@ -218,7 +218,7 @@ def _assemble(
     cells = chosen["cell"][~np.isnan(coarse["coarse_place"][nesting.home[chosen["cell"]], 0])]
     own = {
         "cell": cells,
-        "flag": np.zeros((len(cells), 1)),
+        "flag": records.select(chosen, cells)["flag"][:, None],
         "region": setting.region[cells],
         "home": nesting.home[cells],
         "elevation": np.zeros(len(cells)) if setting.elevation is None else setting.elevation[cells],

@@ -12,7 +12,8 @@ from xcalib.methods.classical import seasonal_gaussian as gaussian
 from xcalib.methods.downscaling.generator import arma, split_normal, variogram
 from xcalib.methods.downscaling.generator.fields import Lattice
 from xcalib.methods.downscaling.generator.pooling import times_of
-from xcalib.methods.tiled import require_cells
+from xcalib.methods.downscaling.stage import is_constant
+from xcalib.methods.tiled import NO_VARIATION, require_cells
 from xcalib.parallel import records
 from xcalib.parallel.workflow import Record
 
@@ -44,23 +45,24 @@ def summarise(setting: Setting, tiling: Tiling, tile: int, block: np.ndarray) ->
     if np.isnan(place).any():
         raise InputError("The elevation is missing in cells that have data. Fill it in, or mask them in ref.")
     sums = gaussian.summarise(series[rows], times_of(setting.time))
-    return {"cell": cells[rows], "region": setting.region[cells[rows]], "place": place, "sums": sums}
+    known = {"cell": cells[rows], "region": setting.region[cells[rows]], "place": place, "sums": sums}
+    return known | {"flag": NO_VARIATION * is_constant(series[rows])}
 
 
 def cells_of(tile: Record) -> Record:
-    return {"cell": tile["cell"]}
+    return {"cell": tile["cell"], "flag": tile["flag"]}
 
 
 def choose_sample(setting: Setting, *tiles: Record) -> Record:
     """All cells with data, and whether each is in its region's sample."""
-    cells = require_cells(records.join(*tiles))["cell"]
-    width = setting.grid.shape[1]
+    found = require_cells(records.join(*tiles))
+    cells, width = found["cell"], setting.grid.shape[1]
     rows, columns = np.divmod(cells, width)
     keys = np.random.default_rng(0).random(setting.grid.size)[rows // _PATCH * width + columns // _PATCH]
     order = np.lexsort((keys, setting.region[cells]))
     regions, sampled = setting.region[cells[order]], np.zeros(len(cells), bool)
     sampled[order] = np.arange(len(cells)) - np.searchsorted(regions, regions) < _SAMPLE
-    return {"cell": cells, "sampled": sampled}
+    return found | {"sampled": sampled}
 
 
 def standardise(

@@ -12,6 +12,7 @@ import numpy as np
 
 from xcalib.data.presets import Preset
 from xcalib.methods.downscaling.nesting import HOME, STENCIL
+from xcalib.numerics.compiling import kernel
 from xcalib.numerics.smoothing import Smoother
 from xcalib.numerics.timeline import Timeline
 
@@ -51,27 +52,43 @@ def with_last_row(array: np.ndarray, fill: float) -> np.ndarray:
     return np.concatenate([array, np.full((len(array), 1, array.shape[2]), fill, array.dtype)], axis=1)
 
 
-def interpolated(around: np.ndarray, weights: np.ndarray) -> np.ndarray:
+@kernel
+def interpolated(coarse: np.ndarray, stencils: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The weighted mean over each stencil of those that have a value, or NaN if the home cell has none."""
-    present = ~np.isnan(around)
-    total = np.einsum("vckt,ck->vct", np.where(present, around, np.float32(0)), weights)
-    weight = np.einsum("vckt,ck->vct", present.astype(np.float32), weights)
-    return total / np.where(present[:, :, HOME], weight, np.float32(np.nan))
+    result = np.full((len(coarse), len(stencils), coarse.shape[2]), np.nan, np.float32)
+    for variable, cell, t in np.ndindex(result.shape):
+        if not np.isnan(coarse[variable, stencils[cell, HOME], t]):
+            total = weight = 0.0
+            for k in range(STENCIL):
+                value = coarse[variable, stencils[cell, k], t]
+                if not np.isnan(value):
+                    total, weight = total + weights[cell, k] * value, weight + weights[cell, k]
+            result[variable, cell, t] = total / weight
+    return result
 
 
 def background(
     coarse: np.ndarray, stencils: np.ndarray, weights: np.ndarray, roots: np.ndarray
 ) -> Background:
     """From `coarse_series` with a last row of NaN."""
-    around = coarse[:, stencils]
-    base, level = np.split(interpolated(around, weights), 2)
-    contrasts = _known(around[len(roots) :] - level[:, :, None])
-    is_wet = ~roots[:, None, None] | (around[: len(roots), :, HOME] > 0)
-    return Background(base, _known(level), contrasts, is_wet)
+    values, levels = np.split(coarse, 2)
+    level = interpolated(levels, stencils, weights)
+    is_wet = ~roots[:, None, None] | (values[:, stencils[:, HOME]] > 0)
+    contrasts = _contrasts(levels, stencils, level)
+    return Background(
+        interpolated(values, stencils, weights), np.where(np.isnan(level), 0, level), contrasts, is_wet
+    )
 
 
-def _known(array: np.ndarray) -> np.ndarray:
-    return np.where(np.isnan(array), np.float32(0), array)
+@kernel
+def _contrasts(levels: np.ndarray, stencils: np.ndarray, level: np.ndarray) -> np.ndarray:
+    result = np.empty((len(levels), len(stencils), STENCIL, levels.shape[2]), np.float32)
+    for variable, cell in np.ndindex(level.shape[:2]):
+        for k in range(STENCIL):
+            for t in range(levels.shape[2]):
+                contrast = levels[variable, stencils[cell, k], t] - level[variable, cell, t]
+                result[variable, cell, k, t] = 0 if np.isnan(contrast) else contrast
+    return result
 
 
 def term_count(variables: int, neighbors: int) -> int:

@@ -8,9 +8,10 @@ import numpy as np
 from xcalib.data.presets import Preset
 from xcalib.geometry.tiling import Tiling
 from xcalib.methods.downscaling.nesting import Nesting
+from xcalib.methods.downscaling.stage import is_constant
 from xcalib.methods.downscaling.vecchia import terms
 from xcalib.methods.downscaling.vecchia.regressions import WET_RIDGE, fit_occurrence, fit_values, is_few
-from xcalib.methods.tiled import FEW_VALUES, NO_DATA, scale_of
+from xcalib.methods.tiled import FEW_VALUES, NO_DATA, NO_VARIATION, scale_of
 from xcalib.numerics.timeline import Timeline
 from xcalib.parallel import records
 from xcalib.parallel.parameters import Schema
@@ -73,18 +74,20 @@ def _summary(
     dry = values < np.array(traces)[:, None, None]
     values = np.where(dry, np.float32(0), terms.transformed(values, roots))
     around, stencils, weights = _surroundings(nesting, cells, coarse)
-    departure = values - terms.interpolated(around[: len(roots), stencils], weights)
+    departure = values - terms.interpolated(around[: len(roots)], stencils, weights)
     months = setting.timeline.slices(12)
     offset = np.stack([_mean(departure[..., part], setting.least) for part in months], axis=-1)
     offset[roots] *= 0  # their regression has the intercept; a month with too few values stays NaN
     least_wet = np.where(values > 0, values, np.inf).min(axis=-1)
     lacking = np.isnan(offset[..., np.array(setting.months) % 12])
+    trained = (values[..., months[month % 12]] for month in setting.months)
+    flags = FEW_VALUES * lacking.any(axis=-1) + NO_VARIATION * np.any([is_constant(v) for v in trained], 0)
     arrays = {
         "residual": departure - offset[..., setting.timeline.month],
         "dry": dry,
         "offset": offset,
         "threshold": np.where(dry.any(axis=-1), least_wet, np.float32(0)),
-        "flag": np.where(lacking.all(axis=-1), NO_DATA, FEW_VALUES * lacking.any(axis=-1)).astype(np.uint8),
+        "flag": np.where(lacking.all(axis=-1), NO_DATA, flags).astype(np.uint8),
     }
     return {"cell": cells, **{name: array.swapaxes(0, 1) for name, array in arrays.items()}}
 
