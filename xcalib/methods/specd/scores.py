@@ -20,6 +20,8 @@ class Dry(NamedTuple):
 
     @classmethod
     def of_share(cls, share: np.ndarray) -> "Dry":
+        if not share.any():
+            return cls(np.full(12, _NEVER_DRY), np.full(12, _NEVER_DRY - 1))
         share = np.clip(np.asarray(share, np.float64), 1e-9, 1 - 1e-4)
         limit = ndtri(share)
         score = -np.exp(-0.5 * limit**2) / np.sqrt(2 * np.pi) / share
