@@ -90,7 +90,7 @@ def test_bounds_and_order_hold(case):
     [
         ({"method": "bcsd"}, "Choose from"),
         ({"method": "shift", "dry_days": True}, "shift has no option 'dry_days'"),
-        ({"iterations": 20}, "use one of mbcn"),
+        ({"iterations": 20}, "use method='mbcn'"),
         ({"method": "schaake", "group": "season"}, "no option 'group'"),
         ({"method": "mbcn", "group": "dayofyear"}, "Choose from"),
         ({"window": 31}, "has no window"),

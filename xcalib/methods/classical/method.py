@@ -1,13 +1,13 @@
 """The options of the classical methods."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from xcalib.data.pairing import Variables
 from xcalib.errors import InputError
-from xcalib.methods.options import check_choice
+from xcalib.methods.options import OptionsByMethod, check_choice
 from xcalib.numerics.problems import check_count
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ _WINDOW_DAYS, _MOST_WINDOW_DAYS, _MOST_ITERATIONS, _MOST_TILE_SIZE = 31, 91, 100
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Adjust:
+class Adjust(OptionsByMethod):
     """The classical corrections. An option that the chosen method does not have is refused.
 
     Parameters
@@ -85,14 +85,7 @@ class Adjust:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, METHODS)
-        own = METHODS[self.method]
-        if foreign := [name for name in self._given() if name not in (*own, *_COMMON)]:
-            users = ", ".join(method for method, options in METHODS.items() if foreign[0] in options)
-            raise InputError(f"{self.method} has no option {foreign[0]!r}. Drop it, or use one of {users}.")
-        for name, default in own.items():
-            if getattr(self, name) is None:
-                object.__setattr__(self, name, default)
+        self._settle(METHODS, _COMMON)
         self._check_group()
         self._check_values()
 
@@ -123,12 +116,6 @@ class Adjust:
         if self.tile_size is not None:
             check_count("tile_size", self.tile_size, 2, _MOST_TILE_SIZE)
         check_count("seed", self.seed, 0)
-
-    def _given(self) -> dict[str, Any]:
-        return {f.name: getattr(self, f.name) for f in fields(self) if getattr(self, f.name) is not None}
-
-    def __repr__(self) -> str:
-        return f"Adjust({', '.join(f'{name}={value!r}' for name, value in self._given().items())})"
 
     def fit(
         self, *, ref: xr.Dataset | xr.DataArray, hist: xr.Dataset | xr.DataArray, variables: Variables = None

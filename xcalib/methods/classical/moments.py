@@ -13,7 +13,6 @@ from xcalib.parallel.parameters import Column
 from xcalib.parallel.workflow import Record
 
 _SUMS, _MODEL = "_sums", "_model"
-_LEAST_VARIANCE = 0.25  # of what the model's change gives as a ratio
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,8 +82,7 @@ class Moments(Corrector):
         for variable in range(len(self.presets)):
             ref, hist, own = (fitted[source + _MODEL][variable] for source in ("ref", "hist", "sim"))
             observed, before, after = (gaussian.spread(m, place, times) ** 2 for m in (ref, hist, own))
-            # The paper's sum is negative if the model loses more variance than was observed.
-            variance = np.maximum(observed + after - before, _LEAST_VARIANCE * observed * after / before)
+            variance = gaussian.corrected_variance(observed, before, after)
             mean = gaussian.mean(own, place, times)
             anomalies = (sim.series[:, variable] - mean) * np.sqrt(variance / after)
             result[:, variable] = mean + gaussian.mean(ref - hist, place, middle) + anomalies

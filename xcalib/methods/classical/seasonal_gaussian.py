@@ -145,3 +145,12 @@ def fit(parts: Sequence[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     for _ in range(PASSES):
         coefficients = improve(coefficients, np.sum([derivatives(coefficients, *p) for p in parts], axis=0))
     return coefficients
+
+
+def corrected_variance(observed: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The observed variance plus the model's change in it.
+
+    That sum is negative if the model loses more variance than was observed, so it is held above a quarter
+    of what the change gives as a ratio.
+    """
+    return np.maximum(observed + after - before, 0.25 * observed * after / before)

@@ -1,13 +1,13 @@
 """The options of downscaling to a grid."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
 from xcalib.data.pairing import Variables
 from xcalib.errors import InputError
-from xcalib.methods.options import check_choice
+from xcalib.methods.options import OptionsByMethod, check_choice
 from xcalib.numerics.problems import check_count
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ _COUNTS = {"realizations": (1, 1000), "neighbors": (4, 30), "tile_size": (2, 64)
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
-class Downscaler:
+class Downscaler(OptionsByMethod):
     """Downscale a model onto the finer grid of the observations.
 
     Parameters
@@ -70,25 +70,14 @@ class Downscaler:
     seed: int = 0
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, METHODS)
-        own = METHODS[self.method]
-        if foreign := [name for name in self._given() if name not in (*own, *_COMMON)]:
-            user = next(method for method, options in METHODS.items() if foreign[0] in options)
-            raise InputError(f"{self.method} has no option {foreign[0]!r}. Drop it, or use method={user!r}.")
-        for name, value in (own | self._given()).items():
-            object.__setattr__(self, name, value)
+        self._settle(METHODS, _COMMON)
+        for name, value in self._given().items():
             if name in _COUNTS:
                 check_count(name, value, *_COUNTS[name])
         if self.signal is not None:
             check_choice("signal", self.signal, SIGNALS)
         check_choice("keep_dependence_change", self.keep_dependence_change, (True, False, None))
         check_count("seed", self.seed, 0)
-
-    def _given(self) -> dict[str, Any]:
-        return {f.name: value for f in fields(self) if (value := getattr(self, f.name)) is not None}
-
-    def __repr__(self) -> str:
-        return f"Downscaler({', '.join(f'{name}={value!r}' for name, value in self._given().items())})"
 
     def fit(
         self,

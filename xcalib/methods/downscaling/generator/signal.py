@@ -7,7 +7,6 @@ import numpy as np
 from xcalib.data.calendars import TimeAxis
 from xcalib.geometry.tiling import Tiling
 from xcalib.methods.classical import seasonal_gaussian as gaussian
-from xcalib.methods.classical.moments import _LEAST_VARIANCE
 from xcalib.methods.downscaling.generator.pooling import times_of
 from xcalib.numerics.smoothing import Smoother
 from xcalib.numerics.timeline import build_timeline
@@ -79,4 +78,4 @@ class Signal:
     def spread_ratio(self, cells: np.ndarray, times: gaussian.Times) -> np.ndarray:
         """The sd of the corrected run over that of the upscaled observations, (coarse cell, step)."""
         observed, before, after = (gaussian.spread(m, self.place[cells], times) ** 2 for m in self.models)
-        return np.sqrt(np.maximum(1 + (after - before) / observed, _LEAST_VARIANCE * after / before))
+        return np.sqrt(gaussian.corrected_variance(observed, before, after) / observed)
