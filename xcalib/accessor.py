@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Generic, TypeVar
 import xarray as xr
 
 from xcalib.errors import InputError
+from xcalib.methods.options import make_method
 
 if TYPE_CHECKING:
     from xcalib.methods.fitted import Fit
@@ -42,7 +43,69 @@ class CalibAccessor(Generic[Labelled]):
         """
         from xcalib.methods.specd.method import SPECD
 
-        return self._correct(_method(SPECD, options), ref, hist, variables)
+        return self._correct(make_method(SPECD, options), ref, hist, variables)
+
+    def spectral(
+        self, *, ref: Data, hist: Data | None = None, variables: Variables = None, **options: Any
+    ) -> Labelled:
+        """Correct marginal distributions and spatial correlation, by reweighting a spectrum.
+
+        The arguments are those of `specd`, and the options those of `xcalib.Spectral`.
+        """
+        from xcalib.methods.spectral.method import Spectral
+
+        return self._correct(make_method(Spectral, options), ref, hist, variables)
+
+    def adjust(
+        self, *, ref: Data, hist: Data | None = None, variables: Variables = None, **options: Any
+    ) -> Labelled:
+        """Correct with a classical method, ``method="qdm"`` by default.
+
+        The arguments are those of `specd`, and the options those of `xcalib.Adjust`.
+        """
+        from xcalib.methods.classical.method import Adjust
+
+        return self._correct(make_method(Adjust, options), ref, hist, variables)
+
+    def spde(self, *, to: Data | None = None, **options: Any) -> xr.Dataset:
+        """Interpolate to the places of `to`, with uncertainty. The options are those of `xcalib.SPDE`.
+
+        The fit is iterative, so it computes when it is called, on the cluster if there is one.
+        """
+        from xcalib.methods.spde.verb import interpolate
+
+        return interpolate(self._obj, to=to, **options)
+
+    def downscale(self, *, ref: Data, **options: Any) -> Any:
+        """Downscale onto the finer grid of `ref`, or with its stations onto the places of `to`.
+
+        `hist` and `variables` are as in `specd`. The other options are those of `xcalib.Downscaler` for a
+        grid, and those of `xcalib.GaugeDownscaler` for stations.
+        """
+        from xcalib.methods.downscaling.verb import downscale
+
+        return downscale(self._obj, ref=ref, **options)
+
+    def velocity(self, *, to: Data | None = None, **options: Any) -> xr.Dataset:
+        """How fast and which way the climate moves, at the places of `to` or else the data's own.
+
+        The options are those of `xcalib.Velocity`. The sampler computes when it is called.
+        """
+        from xcalib.methods.velocity.verb import climate_velocity
+
+        return climate_velocity(self._obj, to=to, **options)
+
+    def evaluate(self, *, ref: Data, **options: Any) -> xr.Dataset:
+        """Score this run against observations: one variable for each score. Lazy on Dask input."""
+        from xcalib.evaluation.evaluate import evaluate
+
+        return evaluate(self._obj, ref=ref, **options)
+
+    def report(self, path: str | PathLike[str], *, ref: Data, **options: Any) -> None:
+        """Write one self-contained HTML page that judges this run against observations."""
+        from xcalib.evaluation.report import write_report
+
+        write_report(self._obj, path, ref=ref, **options)
 
     def apply(self, fit: "Fit") -> Any:
         """Apply a fit, from a method's ``fit`` or from `xcalib.load`, to this run."""
@@ -95,10 +158,3 @@ class CalibAccessor(Generic[Labelled]):
 
         hist = training_run(self._obj, ref, hist)
         return method.fit(ref=ref, hist=hist, variables=variables).apply(self._obj)
-
-
-def _method(method: Any, options: Mapping[str, Any]) -> Any:
-    known = [name for name in method.__dataclass_fields__ if not name.startswith("_")]
-    if unknown := sorted(set(options) - set(known)):
-        raise InputError(f"There is no option {unknown[0]!r}. The options are {', '.join(known)}.")
-    return method(**options)

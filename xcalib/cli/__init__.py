@@ -14,7 +14,7 @@ from xcalib.cli.failures import Reporting
 def main() -> None:
     """Bias-correct climate-model output.
 
-    Inputs are NetCDF files, quoted globs, Zarr stores or URLs.
+    Inputs are NetCDF files, quoted globs, Zarr stores, URLs or station tables.
     """
 
 

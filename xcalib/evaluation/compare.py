@@ -32,6 +32,7 @@ def _made_by(path: str, **options: Any) -> Callable[[], Any]:
 METHODS: dict[str, Callable[[], Any]] = {
     "specd": _made_by("specd.method:SPECD"),
     "specd_published": _made_by("specd.method:SPECD.published"),
+    "spectral": _made_by("spectral.method:Spectral"),
     **{name: _made_by("classical.method:Adjust", method=name) for name in CLASSICAL},
 }
 

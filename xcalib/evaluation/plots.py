@@ -1,5 +1,6 @@
-"""The plots of the report. Each returns a matplotlib Figure, which pyplot knows nothing of.
+"""The plots of the report, and the maps of single methods.
 
+Each returns a matplotlib Figure, which pyplot knows nothing of.
 `scores` is the result of ``calib.evaluate``, and `before` that of the uncorrected run.
 """
 
@@ -16,9 +17,21 @@ from xcalib.errors import InputError
 from xcalib.evaluation.catalog import CELL_SCORES
 from xcalib.evaluation.maps import draw_map
 from xcalib.evaluation.periods import SEASONS
+from xcalib.evaluation.spde_maps import prediction_maps, structure_maps
+from xcalib.evaluation.velocity_map import velocity_map
 from xcalib.methods.options import check_choice
 
-__all__ = ["annual_cycle", "bias_maps", "change_maps", "correlation_by_distance", "fallbacks", "quantiles"]
+__all__ = [
+    "annual_cycle",
+    "bias_maps",
+    "change_maps",
+    "correlation_by_distance",
+    "fallbacks",
+    "prediction_maps",
+    "quantiles",
+    "structure_maps",
+    "velocity_map",
+]
 
 _LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}  # for labels that hold users' text
 _OBSERVED: dict[str, Any] = {"color": "black", "linewidth": 1.2, "label": "Observed", "zorder": 3}

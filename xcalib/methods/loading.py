@@ -13,6 +13,12 @@ from xcalib.methods.fitted import Fit
 # A saved fit names its method, never a class: nothing outside this table is imported.
 FITS = {
     "specd": "xcalib.methods.specd.fit:FittedSPECD",
+    "spectral": "xcalib.methods.spectral.fit:FittedSpectral",
+    "downscale": "xcalib.methods.downscaling.fit:FittedDownscaler",
+    "velocity": "xcalib.methods.velocity.fit:FittedVelocity",
+    "adjust": "xcalib.methods.classical.fit:FittedAdjust",
+    "spde": "xcalib.methods.spde.fit:FittedSPDE",
+    "gauges": "xcalib.methods.gauges.fit:FittedGaugeDownscaler",
 }
 
 
