@@ -15,7 +15,7 @@ def without_axis_fills(obj: Labelled) -> Labelled:
     """CF forbids a fill value on axes and their bounds, and xarray writes one unless it is told not to."""
     obj = obj.copy(deep=False)
     variables = obj.variables if isinstance(obj, xr.Dataset) else obj.coords.variables
-    bounds = [axes.attribute(coord.variable, "bounds") for coord in obj.coords.values()]
+    bounds: list[str] = [axes.attribute(coord.variable, "bounds") for coord in obj.coords.values()]
     for name in (*obj.dims, *bounds):
         if name in variables and "_FillValue" not in variables[name].attrs:
             variables[name].encoding["_FillValue"] = None

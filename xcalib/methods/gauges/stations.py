@@ -16,6 +16,10 @@ from xcalib.methods.spde.reading import find_map, read_map, read_places
 
 _NAMES = ("elevation", "orog", "elev", "altitude", "alt", "dem", "topo")
 _STANDARD_NAMES = ("surface_altitude", "altitude", "height_above_mean_sea_level")
+_POSITION_ATTRIBUTES = (
+    {"standard_name": "latitude", "units": "degrees_north"},
+    {"standard_name": "longitude", "units": "degrees_east"},
+)
 
 
 def describe(ref: Any, space: Space) -> dict[str, Any]:
@@ -40,10 +44,10 @@ def describe(ref: Any, space: Space) -> dict[str, Any]:
 
 
 def described(description: Mapping[str, Any]) -> Space:
-    dim, units = description["dimension"], ("degrees_north", "degrees_east")
+    dim = description["dimension"]
     coords = {
-        name: (dim, values, {"units": unit})
-        for (name, values), unit in zip(description["coordinates"], units, strict=True)
+        name: (dim, values, attrs)
+        for (name, values), attrs in zip(description["coordinates"], _POSITION_ATTRIBUTES, strict=True)
     }
     labels = {} if description["labels"] is None else {dim: description["labels"]}
     return read_places(xr.Dataset(coords=coords | labels), "ref")

@@ -21,6 +21,14 @@ def as_dask(values: Any, chunks: tuple[int, ...]) -> da.Array:
     return da.from_array(values, chunks) if isinstance(values, np.ndarray) else values.rechunk(chunks)
 
 
+def require_small_step(size: int) -> None:
+    if size > _MOST_DAY_VALUES:
+        raise InputError(
+            f"One time step of the result has {size:,} values, and the limit is {_MOST_DAY_VALUES:,}. "
+            "Ask for fewer places or realizations at a time."
+        )
+
+
 def predict(
     identity: Any,
     ingredients: tuple[Any, ...],
@@ -34,11 +42,7 @@ def predict(
 
     `ingredients` make the forecaster, and `shape` is (row, *space).
     """
-    if (size := int(np.prod(shape))) > _MOST_DAY_VALUES:
-        raise InputError(
-            f"One time step of the result has {size:,} values, and the limit is {_MOST_DAY_VALUES:,}. "
-            "Ask for fewer places or realizations at a time."
-        )
+    require_small_step(size := int(np.prod(shape)))
     days, dates = int(np.clip(_BLOCK_VALUES // size, 1, BLOCK_DAYS)), dates_of(field)
     values = as_dask(field.values, (-1, 1, days, *[-1] * len(field.grid.shape)))
     work = Workflow("spde-apply", identity, function.__name__, shape, position, dates, values)

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from xcalib.methods.spde.fit import FittedSPDE
 
 VARIANTS = ("S", "S-LS", "NS", "NS-LS")
+MOST_DRAWS = 1000  # each holds a precision matrix
 MOST_CELLS, MOST_COEFFICIENTS, MOST_REALIZATIONS = 200_000, 20_000_000, 1000
 
 
@@ -75,8 +76,9 @@ class SPDE:
     def __post_init__(self) -> None:
         check_choice("variant", self.variant, (*VARIANTS, "auto"))
         check_choice("family", self.family, (None, "gaussian", "bernoulli", "gamma"))
-        for name, least in (("order", 1), ("starts", 1), ("iterations", 1), ("draws", 0), ("seed", 0)):
+        for name, least in (("order", 1), ("starts", 1), ("iterations", 1), ("seed", 0)):
             check_count(name, getattr(self, name), least)
+        check_count("draws", self.draws, 0, MOST_DRAWS)
         for name, least, most in (
             ("cells", 80, MOST_CELLS),
             ("training_cells", 80, MOST_CELLS),

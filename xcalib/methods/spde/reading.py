@@ -87,12 +87,5 @@ def land_fraction(ds: xr.Dataset, space: Space) -> np.ndarray | None:
 def dates_of(field: Field) -> np.ndarray:
     """Whole numbers that name the steps alike in any calendar, such as 198302280000 for a day."""
     assert field.source is not None
-    time, ds = field.time, axes.as_dataset(field.source.obj, "the data")
-    year, month = time.year.astype(np.int64), time.month.astype(np.int64)
-    if time.frequency.endswith(("year", "month")):
-        return (100 * year + month * time.frequency.endswith("month")) * 10**6
-    stamps = ds.variables[axes.find_time(ds, "the data")].to_base_variable()
-    decoded = xr.decode_cf(xr.Dataset({"stamps": stamps}), decode_timedelta=False)["stamps"].compute()
-    clock = decoded[field.source.layout.orders[field.source.layout.time]].dt.round("s").dt
-    within = 0 if time.frequency.endswith("day") else 100 * clock.hour + clock.minute
-    return (((100 * clock.year.astype(np.int64) + clock.month) * 100 + clock.day) * 10**4 + within).values
+    ds = axes.as_dataset(field.source.obj, "the data")
+    return axes.read_timing(ds, "the data", field.time.frequency)[1].dates

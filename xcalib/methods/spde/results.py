@@ -7,13 +7,14 @@ import numpy as np
 import xarray as xr
 
 from xcalib.data import axes
+from xcalib.data.conventions import realization_axis, without_axis_fills
 from xcalib.data.field import Field
+from xcalib.data.limits import require_room
 from xcalib.data.reordering import reorder
 from xcalib.data.space import Space
 from xcalib.errors import InputError
 from xcalib.parallel.workflow import compute_here
 
-MOST_VALUES_IN_MEMORY = 2 * 10**9
 _MEANINGS = {
     "_sd": "predictive standard deviation of",
     "_lower": "lower end of the 95% predictive interval of",
@@ -42,17 +43,13 @@ def labelled_realizations(field: Field, space: Space, array: Any, history: str) 
         _labelled(field, space, array[i * count :][:count], i, "", ["realization"])
         for i in range(len(field.names))
     ]
-    return _dataset(field, drawn, history).assign_coords(realization=np.arange(count))
+    return _dataset(field, drawn, history).assign_coords(realization=realization_axis(count))
 
 
 def _as_given(field: Field, array: Any) -> Any:
     if field.is_lazy:
         return array
-    if array.size > MOST_VALUES_IN_MEMORY:
-        raise InputError(
-            f"The result has {array.size:,} values, and the limit in memory is {MOST_VALUES_IN_MEMORY:,}. "
-            "Call .chunk() on the data first, and write the lazy result with .calib.write."
-        )
+    require_room(array.size)
     return compute_here(array)
 
 
@@ -108,4 +105,5 @@ def _dataset(field: Field, arrays: Sequence[xr.DataArray], history: str) -> xr.D
         if coord.attrs.get("bounds") not in result.variables:
             coord.attrs.pop("bounds", None)
     earlier = field.source.obj.attrs if isinstance(field.source.obj, xr.Dataset) else {}
+    result = without_axis_fills(result)
     return result.assign_attrs(earlier, history=f"{earlier.get('history', '')}\n{history}".strip())
