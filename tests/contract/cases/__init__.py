@@ -1,0 +1,1 @@
+"""The cases of the contract. Each takes a verb."""

@@ -1,0 +1,98 @@
+"""The kinds of input that every verb must take, and the verbs that a case does not apply to."""
+
+from typing import NamedTuple
+
+ROWS = {
+    "interface": "Lazy, seeded, saveable, and inputs are not modified",
+    "chunks": "Chunked by day or unevenly; any mix of lazy and in memory",
+    "periods": "ref, hist and sim of different lengths or years",
+    "calendars": "Mixed calendars, stamps at midnight against noon, dates past 2262",
+    "gaps": "One season only, or gaps of days or years",
+    "time order": "Unsorted or repeated times; mixed frequencies",
+    "units": "Other units; missing or impossible ones",
+    "longitudes": "Either convention, the date line, descending latitude, poles, rounding",
+    "layouts": "Rotated, projected and curvilinear grids; stations; any axis names and order; a height axis",
+    "missing": "Masked cells, missing days, undeclared fill values",
+    "rain": "Negative rain, drizzle, a far drier or wetter model, a dry season, a constant cell",
+    "future": "A future far outside the training range; 150 years in one run",
+    "bounds": "tasmin with tasmax; humidity; wind; radiation",
+    "ensemble": "An ensemble dimension on the model",
+    "packing": "Packed int16 or float32 files",
+    "mismatch": "No overlap, too few days, no variable in common",
+    "tables": "Station tables as a spreadsheet saved them",
+    "damage": "A truncated file; a fit of a newer format or another grid; an output that is an input",
+    "markup": "Markup in names or attributes",
+    "read-only": "A read-only install and home folder",
+    "size": "A request far past memory",
+}
+
+_ONE_INPUT = dict.fromkeys(("spde", "velocity"), "It has one input.")
+_NO_FIT = {"evaluate": "It has no fit."}
+_NO_RUN = dict.fromkeys(("velocity", "evaluate"), "Its result has no time axis.")
+_NO_RAIN = {"generator": "It is for temperature, and refuses rain."}
+_NEEDS_GRIDS = dict.fromkeys(
+    ("vecchia", "generator", "eqm"), "With stations as ref, downscale is the verb 'gauges'."
+)
+_FOLLOWS_DATA = dict.fromkeys(
+    ("gauges", "spde", "velocity", "evaluate"), "It corrects no distribution, so no cell falls back."
+)
+
+# By case. Every other pair of a case and a verb is tested.
+NOT_APPLICABLE = {
+    "a_saved_fit_gives_the_same_values_unless_its_format_is_newer": _NO_FIT,
+    "a_fit_for_another_grid_is_refused": _NO_FIT | {"velocity": "Its fit applies at any places."},
+    "labels_are_kept": _NO_RUN,
+    "no_lag_reaches_across_a_gap": {"velocity": "It takes years to be independent, so it has no lag."},
+    "three_time_axes_are_independent": _ONE_INPUT,
+    "frequencies_that_differ_between_inputs_are_refused": _ONE_INPUT,
+    "grids_that_do_not_overlap_are_refused": _ONE_INPUT,
+    "inputs_with_no_variable_in_common_are_refused": _ONE_INPUT,
+    "too_few_days_are_refused": {
+        "spde": "Each step is a field of its own, so one is enough.",
+        "evaluate": "Any number of days can be scored.",
+    },
+    "a_station_table_is_read_as_its_dataset": _NEEDS_GRIDS,
+    "awkward_rain_stays_physical": _NO_RAIN,
+    "a_dry_season_stays_dry_in_other_years": _NO_RUN | _NO_RAIN,
+    "a_constant_cell_is_flagged": _FOLLOWS_DATA,
+    "order_and_bounds_hold": {
+        "generator": "It is for one temperature, and refuses several variables.",
+        "evaluate": "Its result holds scores, not weather.",
+    },
+    "the_change_of_150_years_is_kept": {
+        "eqm": "Inside the training range, empirical quantile mapping rescales a change by definition."
+    },
+    "members_are_pooled_for_training": {
+        "gauges": "A daily regression needs one weather, so it refuses them."
+    },
+    "members_are_corrected_one_by_one": _NO_RUN,
+}
+
+# These apply and do not hold. Each is run, and must be struck off once it passes.
+FAULTS = {
+    ("a_grid_may_reach_the_pole", "generator"): "It draws on a plane, and refuses cells of very uneven size.",
+    ("a_dry_season_stays_dry_in_other_years", "gauges"): (
+        "Outside the gauges' record, one relation serves all seasons, so a product's false summer rain stays."
+    ),
+    ("a_far_future_is_followed_at_every_place", "gauges"): (
+        "Away from the field's own sites, interpolation draws a departure back towards the fitted mean."
+    ),
+}
+
+
+class Case(NamedTuple):
+    check: object  # called with a verb, and then the fixtures that it names
+    rows: tuple
+
+
+CASES = {}
+
+
+def case(*rows):
+    """Register a function as a check of these rows."""
+
+    def register(check):
+        CASES[check.__name__] = Case(check, rows)
+        return check
+
+    return register
