@@ -70,5 +70,5 @@ def fit_and_save(
 def _fit(method: Any, ref: Any, hist: Any, variables: verbs.Names, to: Any) -> Any:
     from xcalib.methods.gauges.fit import FittedGaugeDownscaler
 
-    hist, pairs = verbs._selected(hist, ref, variables)
+    hist, pairs = verbs.selected(hist, ref, variables)
     return FittedGaugeDownscaler._train(method, ref, hist, pairs, to)

@@ -21,7 +21,7 @@ def correct(
     job.check_output(sim, ref, hist)
     run, observed = job.open(sim), job.open(ref)
     past = training_run(run, observed, None if hist is None else job.open(hist))
-    past, pairs = _selected(past, observed, variables)
+    past, pairs = selected(past, observed, variables)
     with job.cluster() as start_workers:
         fit = method.fit(ref=observed, hist=past, variables=pairs)
         result = fit.apply(run)
@@ -36,14 +36,14 @@ def fit_and_save(job: Job, method: Any, *, ref: str, hist: str, variables: Names
     job.require_zarr()
     job.check_output(ref, hist)
     observed = job.open(ref)
-    past, pairs = _selected(job.open(hist), observed, variables)
+    past, pairs = selected(job.open(hist), observed, variables)
     with job.cluster() as start_workers:
         fit = method.fit(ref=observed, hist=past, variables=pairs)
         start_workers()
         job.save(fit)
 
 
-def _selected(hist: Any, ref: xr.Dataset, names: Names) -> tuple[xr.Dataset, dict[str, str]]:
+def selected(hist: Any, ref: xr.Dataset, names: Names) -> tuple[xr.Dataset, dict[str, str]]:
     """hist with only the variables to fit, and their names in ref."""
     from xcalib.data.pairing import pair
     from xcalib.data.variables import data_names
@@ -56,11 +56,11 @@ def _selected(hist: Any, ref: xr.Dataset, names: Names) -> tuple[xr.Dataset, dic
 
 
 def scored_variables(run: xr.Dataset, ref: xr.Dataset, names: Names) -> tuple[xr.Dataset, dict[str, str]]:
-    """Like `_selected`, but the variables that state uncertainty stay with the run."""
+    """Like `selected`, but the variables that state uncertainty stay with the run."""
     from xcalib.evaluation.places import without_spread
 
     plain = without_spread(run)
-    kept, pairs = _selected(plain, ref, names)
+    kept, pairs = selected(plain, ref, names)
     return run.drop_vars([name for name in plain if name not in kept]), pairs
 
 

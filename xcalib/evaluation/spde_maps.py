@@ -8,10 +8,10 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
+from xcalib.data.places import read_places
 from xcalib.errors import InputError
 from xcalib.evaluation.maps import draw_map
 from xcalib.geometry.grid import Grid
-from xcalib.methods.spde.reading import read_places
 
 _PANELS = {"": "mean", "_sd": "predictive sd", "_probability": "probability", "_intensity": "intensity"}
 _PIXELS, _STROKES = 150, 16  # along a side

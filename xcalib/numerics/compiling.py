@@ -1,6 +1,9 @@
 """The one decorator that compiles kernels."""
 
+import zlib
 from collections.abc import Callable
+from functools import cache
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
@@ -11,9 +14,17 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _REORDER_ARITHMETIC = {"reassoc", "contract", "nsz", "arcp"}
 
 
+@cache
+def _version_of_kernels() -> str:
+    sources = (path.read_bytes() for path in sorted(Path(__file__).parents[1].rglob("*.py")))
+    return f"{zlib.crc32(b''.join(code for code in sources if b'kernel' in code or b'numba' in code)):08x}"
+
+
 def _compile(function: Function, **options: Any) -> Function:
     # Serial and nogil: Dask supplies the parallelism, and numba's own aborts on the workqueue layer.
     options |= {"nogil": True, "error_model": "numpy"}
+    # numba names a cache file after this, and would not notice a change to a callee in another file.
+    function.__qualname__ += f"_{_version_of_kernels()}"
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable cache folder

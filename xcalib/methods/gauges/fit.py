@@ -11,6 +11,7 @@ import xarray as xr
 from xcalib.data.field import Field
 from xcalib.data.fits import Domain
 from xcalib.data.pairing import Variables
+from xcalib.data.places import read_places
 from xcalib.data.space import Space
 from xcalib.data.training import read_training
 from xcalib.errors import InputError
@@ -23,7 +24,7 @@ from xcalib.methods.gauges.relation import Relation, Scales, Sites
 from xcalib.methods.spde import storage
 from xcalib.methods.spde.fit import FittedSPDE
 from xcalib.methods.spde.objective import Runner
-from xcalib.methods.spde.reading import dates_of, read_places
+from xcalib.methods.spde.reading import dates_of
 from xcalib.methods.spde.results import labelled_statistics
 from xcalib.parallel.threads import one_blas_thread
 

@@ -12,6 +12,7 @@ import xarray as xr
 from xcalib.data import axes
 from xcalib.data.field import Field
 from xcalib.data.fits import Domain
+from xcalib.data.places import read_places
 from xcalib.data.space import Space
 from xcalib.data.training import read_like
 from xcalib.errors import InputError
@@ -27,7 +28,7 @@ from xcalib.methods.spde.model import Model
 from xcalib.methods.spde.objective import BLOCK_DAYS, Runner
 from xcalib.methods.spde.parts import FEWEST_SITES, Part, Response, Training, fit_part
 from xcalib.methods.spde.predictive import RAIN_STATISTICS, STATISTICS
-from xcalib.methods.spde.reading import land_fraction, read_map, read_places
+from xcalib.methods.spde.reading import land_fraction, read_map
 from xcalib.methods.spde.results import labelled_realizations, labelled_statistics
 from xcalib.methods.spde.trend import Places, Trend
 from xcalib.numerics.problems import check_count

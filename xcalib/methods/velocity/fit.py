@@ -15,13 +15,14 @@ from xcalib.data.conventions import as_new_file
 from xcalib.data.field import read_field
 from xcalib.data.fits import Domain
 from xcalib.data.limits import require_room
+from xcalib.data.places import read_places
 from xcalib.data.space import Space
 from xcalib.errors import InputError
 from xcalib.methods.fitted import Fit
 from xcalib.methods.velocity import results, training
+from xcalib.methods.velocity.heights import read_heights
 from xcalib.methods.velocity.method import Velocity
 from xcalib.methods.velocity.motion import Question
-from xcalib.methods.velocity.places import read_heights, read_places
 from xcalib.methods.velocity.posterior import Posterior
 from xcalib.methods.velocity.sampler import SCALARS
 from xcalib.methods.velocity.selection import CRITERIA

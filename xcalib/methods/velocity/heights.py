@@ -1,33 +1,14 @@
-"""The places and heights of an object that may have no time axis and no variables."""
+"""The heights of places."""
 
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from xcalib.data import axes, units
-from xcalib.data.space import Space, read_space
+from xcalib.data.space import Space
 from xcalib.errors import InputError
 
-_MOST_PLACES = 10**7
 _LOWEST_KM, _HIGHEST_KM = -0.5, 9.0
-
-
-def read_places(obj: Any) -> Space:
-    ds = axes.as_dataset(obj, "to")
-    try:
-        time = ds.variables[axes.find_time(ds, "to")].dims[0]
-    except InputError:
-        time = None
-    dims = dict.fromkeys([*(dim for array in ds.data_vars.values() for dim in array.dims), *ds.dims])
-    space = read_space(ds, xr.Variable(tuple(dims), np.empty((0,) * len(dims))), time, "to")
-    if not space.is_located:
-        raise InputError("to has no latitude and longitude. Add coordinates named lat and lon.")
-    if space.grid.size > _MOST_PLACES:
-        raise InputError(
-            f"to has over {_MOST_PLACES:,} places, the limit. Use a coarser grid, or parts of it."
-        )
-    return space
 
 
 def read_heights(obj: Any, name: str, space: Space, role: str) -> np.ndarray:
