@@ -1,0 +1,74 @@
+"""Add the examples that a format lacks: python tests/saved_fits/make.py
+
+Each archive holds a fit of synthetic data, a run, and what the fit made of that run. Archives that exist
+stand for what users have stored, so they are never rewritten.
+"""
+
+import shutil
+import tempfile
+from pathlib import Path
+
+import xcalib
+from xcalib.data.fits import FORMAT
+from xcalib.data.synthetic import synthetic_climate
+from xcalib.methods.classical.method import METHODS
+
+FOLDER = Path(__file__).parent / f"format_{FORMAT}"
+
+
+def examples():
+    """Name: (a function that fits, the run)."""
+    whole = synthetic_climate(shape=(4, 4), train_years=5, future_years=3)
+    ref, hist, sim = (ds.sel(time=ds.time.dt.month == 1) for ds in whole)
+    small = [ds.isel(lat=[0, 1], lon=[0, 1, 2]) for ds in (ref, hist, sim)]
+    coarse = [ds.coarsen(lat=2, lon=2).mean() for ds in (hist, sim)]
+    yearly = [ds[["tas"]].isel(time=slice(730)) for ds in whole]
+    coarse_yearly = [ds.coarsen(lat=2, lon=2).mean() for ds in yearly[1:]]
+    days = ref.isel(time=slice(20))
+    gauges = days.stack(station=["lat", "lon"]).reset_index("station").isel(station=slice(None, None, 2))
+    field = days.rolling(lon=2, min_periods=1).mean()
+    mesh = {"variant": "S", "cells": 80, "harmonics": 0}
+
+    def fitted(method, ref, hist, sim):
+        return lambda: method.fit(ref=ref, hist=hist), sim
+
+    return {
+        "specd": fitted(xcalib.SPECD(tile_size=2), *small),
+        "specd_published": fitted(
+            xcalib.SPECD.published(neighbors=2, lag=True, hidden=(4,), splines=6), *small
+        ),
+        **{
+            f"adjust_{name}": fitted(xcalib.Adjust(method=name), *small)
+            for name in METHODS
+            if name != "moments"
+        },
+        "adjust_moments": fitted(xcalib.Adjust(method="moments"), *yearly[:2], sim[["tas"]]),
+        "spectral_fourier": fitted(xcalib.Spectral(), ref, hist, sim),
+        "spectral_pca": fitted(xcalib.Spectral(basis="pca", marginal="skew-t"), ref, hist, sim),
+        "spectral_posterior": fitted(
+            xcalib.Spectral(estimate="posterior", chains=2, iterations=300, realizations=2),
+            ref.tas,
+            hist.tas,
+            sim[["tas"]],
+        ),
+        "downscale_vecchia": fitted(xcalib.Downscaler(), ref, *coarse),
+        "downscale_eqm": fitted(xcalib.Downscaler(method="eqm"), ref, *coarse),
+        "downscale_generator": fitted(
+            xcalib.Downscaler(method="generator"), yearly[0], coarse_yearly[0], coarse[1][["tas"]]
+        ),
+        "gauges": fitted(xcalib.GaugeDownscaler(**mesh), gauges, field, field),
+        "spde": (lambda: xcalib.SPDE(**mesh).fit(days), days),
+        "velocity": (lambda: xcalib.Velocity(knots=4, draws=50).fit(whole[0][["tas"]]), days[["tas"]]),
+    }
+
+
+if __name__ == "__main__":
+    FOLDER.mkdir(exist_ok=True)
+    for name, (make_fit, run) in examples().items():
+        if not (FOLDER / f"{name}.tar.xz").exists():
+            with tempfile.TemporaryDirectory() as folder:
+                fit = make_fit()
+                fit.save(Path(folder, "fit.zarr"))
+                run.to_netcdf(Path(folder, "run.nc"))
+                fit.apply(run).to_netcdf(Path(folder, "result.nc"))
+                shutil.make_archive(str(FOLDER / name), "xztar", folder)
