@@ -2,6 +2,7 @@
 # make run SIM=… REF=… [HIST=…] [OUT=…]        correct your own files, and write a report beside OUT
 # make test                                    run the tests
 # make lint                                    check style, types and layers
+# make wheel                                   run the demo from a built wheel
 # Each target first sets up .venv, with PYTHON (3.11 or later).
 
 PYTHON ?= python3
@@ -16,7 +17,7 @@ override OUT := $(value OUT)
 export SIM REF HIST OUT
 MAKEOVERRIDES :=
 
-.PHONY: run test lint
+.PHONY: run test lint wheel
 
 ifeq ($(SIM)$(REF)$(HIST)$(OUT),)
 run: .venv/.core
@@ -53,6 +54,9 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+wheel:
+	PYTHON=$(PYTHON) .ci/wheel
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.version_info >= (3, 11) or sys.exit("xcalib needs Python 3.11 or later: add PYTHON=python3.11")'

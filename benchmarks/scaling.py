@@ -66,11 +66,8 @@ def measure(folder, workers):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
         root = sys.argv[1] if sys.argv[1:] else temporary
-        small, middle, large = (
-            store(Path(root, str(y * x)), (y, x)) for y, x in ((25, 40), (64, 64), (100, 100))
-        )
+        small, large = (store(Path(root, str(y * x)), (y, x)) for y, x in ((25, 40), (100, 100)))
         (time_small, peak_small), (time_large, peak_large) = measure(small, 2), measure(large, 2)
-        print(
-            f"10 times the cells: {time_large / time_small:.1f} times the time, {peak_large / peak_small:.2f} times the memory"
-        )
-        print(f"Two workers are {measure(middle, 1)[0] / measure(middle, 2)[0]:.2f} times as fast as one")
+        print(f"10 times the cells take {time_large / time_small:.1f} times the time")
+        print(f"and {peak_large / peak_small:.2f} times the memory")
+        print(f"Two workers are {measure(large, 1)[0] / time_large:.2f} times as fast as one")

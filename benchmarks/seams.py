@@ -1,6 +1,7 @@
 """Errors of spatial correlation inside tiles, across their edges and far apart, on held-out winters.
 
-Usage: python benchmarks/seams.py DATA, the folder that holds iberia_djf. RACMO is interpolated to 0.25° E-OBS.
+Usage: python benchmarks/seams.py DATA, the folder that holds iberia_djf.
+RACMO is interpolated to 0.25° E-OBS.
 """
 
 import sys
