@@ -71,12 +71,6 @@ NOT_APPLICABLE = {
 # These apply and do not hold. Each is run, and must be struck off once it passes.
 FAULTS = {
     ("a_grid_may_reach_the_pole", "generator"): "It draws on a plane, and refuses cells of very uneven size.",
-    ("a_dry_season_stays_dry_in_other_years", "gauges"): (
-        "Outside the gauges' record, one relation serves all seasons, so a product's false summer rain stays."
-    ),
-    ("a_far_future_is_followed_at_every_place", "gauges"): (
-        "Away from the field's own sites, interpolation draws a departure back towards the fitted mean."
-    ),
 }
 
 

@@ -84,6 +84,21 @@ def test_a_saved_fit_gives_the_same_in_other_units_calendars_and_chunks(fit, out
     xr.testing.assert_identical(SIM[days].calib.apply(loaded), fit.apply(SIM[days]))
 
 
+def test_a_change_of_climate_is_kept_outside_the_record_whatever_the_chunks(fit, no_compute):
+    days = SIM.isel(time=slice(44, 52))
+    members = xr.concat([days.assign(tas=days.tas.copy(data=days.tas + k)) for k in (30, 40)], "member")
+    out = fit.apply(members, HELD)
+    outside = out.tas.isel(time=slice(4, None))
+    np.testing.assert_allclose(outside.isel(member=1) - outside.isel(member=0), 10, atol=0.1)
+    with no_compute():
+        lazy = fit.apply(members.chunk(time=3, lon=4), HELD)
+    xr.testing.assert_allclose(lazy.compute(), out)
+    # Dates in the record get neither the change nor the seasons.
+    plain = [[part._replace(monthly=np.zeros(12)) for part in own] for own in fit._relations]
+    inside = type(fit)(**vars(fit) | {"_relations": plain}).apply(members.isel(time=slice(4)), HELD)
+    xr.testing.assert_allclose(out.isel(time=slice(4)), inside, rtol=1e-6)
+
+
 def test_the_published_form_fits_rain_and_is_saved(tmp_path):
     fit = xcalib.GaugeDownscaler(**QUICK, form="published").fit(ref=REF, hist=SIM.pr[:24])
     fit.save(tmp_path / "fit.zarr")

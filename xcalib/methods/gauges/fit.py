@@ -17,13 +17,17 @@ from xcalib.data.training import read_training
 from xcalib.errors import InputError
 from xcalib.methods.fitted import Fit
 from xcalib.methods.gauges import network, stations
+from xcalib.methods.gauges.change import Climate
 from xcalib.methods.gauges.method import GaugeDownscaler
 from xcalib.methods.gauges.network import Record, Relations
 from xcalib.methods.gauges.regressions import Plain, Spatial
 from xcalib.methods.gauges.relation import Relation, Scales, Sites
 from xcalib.methods.spde import storage
 from xcalib.methods.spde.fit import FittedSPDE
+from xcalib.methods.spde.forecast import Steps
+from xcalib.methods.spde.graph import Survey
 from xcalib.methods.spde.objective import Runner
+from xcalib.methods.spde.parts import Response
 from xcalib.methods.spde.reading import dates_of
 from xcalib.methods.spde.results import labelled_statistics
 from xcalib.parallel.threads import one_blas_thread
@@ -100,6 +104,7 @@ class FittedGaugeDownscaler(Fit):
             network.downscale_block,
             *(self._relations, self._record, self._gauges, places),
             identity=(storage.checksum(self._plain_arrays()), self.method.form, places and tuple(places)),
+            survey=self._survey(field),
         )
         outside = _unserved(field, space, (places or self._gauges).elevation).reshape(space.grid.shape)
         if outside.any():
@@ -109,6 +114,11 @@ class FittedGaugeDownscaler(Fit):
             field, space, array, spde._suffixes, f"xcalib: {', '.join(self._domain.names)} {what}{caveat}"
         )
 
+    def _survey(self, field: Field) -> Survey | None:
+        """None where no date needs the run's change, which takes a pass over the whole run."""
+        climate = Climate.of(self.spde._parts, self._domain.presets, self.spde._sites)
+        return climate.survey if self._record.lacks(dates_of(field))[list(climate.means)].any() else None
+
     def _plain_arrays(self) -> storage.Arrays:
         arrays = self.spde._plain_arrays() | storage.named(
             "gauge", self._gauges._asdict() | self._record._asdict()
@@ -116,7 +126,8 @@ class FittedGaugeDownscaler(Fit):
         for index, own in enumerate(self._relations):
             for part in own:
                 arrays |= storage.named(
-                    f"gauge_{part.response.role}{index}", part.scales._asdict() | part.regression._asdict()
+                    f"gauge_{part.response.role}{index}",
+                    part.scales._asdict() | part.regression._asdict() | {"monthly": part.monthly},
                 )
         return arrays
 
@@ -126,15 +137,15 @@ class FittedGaugeDownscaler(Fit):
     @classmethod
     def _restore(cls, options: Mapping[str, Any], domain: Domain, group: Any) -> Self:
         method, arrays = GaugeDownscaler(**options), storage.from_store(group)
-        spde, kinds = (
-            FittedSPDE._of_arrays(method._spde(), domain, arrays, ()),
-            (Scales, Plain if method.form == "published" else Spatial),
-        )
+        spde = FittedSPDE._of_arrays(method._spde(), domain, arrays, ())
+        kind = Plain if method.form == "published" else Spatial
         relations = [
             [
                 Relation(
                     p.response,
-                    *(storage.restored(kind, f"gauge_{p.response.role}{i}", arrays) for kind in kinds),
+                    storage.restored(Scales, f"gauge_{p.response.role}{i}", arrays),
+                    storage.restored(kind, f"gauge_{p.response.role}{i}", arrays),
+                    arrays[f"gauge_{p.response.role}{i}_monthly"],
                 )
                 for p in own
             ]
@@ -212,15 +223,16 @@ def _relations(
     regressors: np.ndarray,
 ) -> Relations:
     fields, position, relations = iter(regressors), hist.time.position, []
+    month = Steps(0, position, dates_of(hist)).month
+
+    def fitted(response: Response, field: np.ndarray, values: np.ndarray) -> Relation:
+        given = gauges, field, values, position
+        return Relation.fit(response, method.form == "published", *given).with_seasons(*given, month)
+
     with one_blas_thread():
         for parts, values in zip(spde._parts, record.on(dates_of(hist)), strict=True):
             pairs = [(part.response, next(fields)) for part in parts]
-            relations.append(
-                [
-                    Relation.fit(response, method.form == "published", gauges, field, values, position)
-                    for response, field in pairs
-                ]
-            )
+            relations.append([fitted(response, field, values) for response, field in pairs])
             response, field = pairs[0]
             network.warn_unless_synchronous(
                 response.variable, *network.synchrony(field, response.observe(values), position)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from xcalib.methods.gauges.change import change_on
 from xcalib.methods.gauges.relation import Relation, Sites
 from xcalib.methods.spde.forecast import Forecaster, Steps, physical
 from xcalib.methods.spde.predictive import summarize
@@ -23,6 +24,10 @@ class Record(NamedTuple):
         """NaN outside the record."""
         rows = np.minimum(np.searchsorted(self.dates, dates), len(self.dates) - 1)
         return np.where((self.dates[rows] == dates)[:, None], self.values[:, rows], np.nan)
+
+    def lacks(self, dates: np.ndarray) -> np.ndarray:
+        """(variable, date): whether no gauge has a value."""
+        return np.isnan(self.on(dates)).all(axis=2)
 
 
 def field_of_block(forecaster: Forecaster, block: np.ndarray, steps: Steps) -> np.ndarray:
@@ -42,16 +47,24 @@ def downscale_block(
     record: Record,
     gauges: Sites,
     places: Sites | None,
+    surveyed: dict[str, np.ndarray] | None = None,
 ) -> np.ndarray:
     """Statistics at the places, or at each gauge from the others. The forecaster has the gauges first."""
-    fields, statistics = iter(field_of_block(forecaster, block, steps)), []
-    for own, values in zip(relations, record.on(steps.date), strict=True):
+    outside = record.lacks(steps.date)[..., None]
+    change = np.zeros(outside.shape, block.dtype)
+    if surveyed is not None:
+        change[:] = outside * change_on(steps, surveyed)[..., None]
+    fields, statistics = iter(field_of_block(forecaster, block - change, steps)), []
+    for index, (own, values) in enumerate(zip(relations, record.on(steps.date), strict=True)):
         given = [(next(fields), values, steps.position) for _ in own]
         parts = [
             part.leave_out(gauges, *day) if places is None else part.predict(gauges, places, *day)
             for part, day in zip(own, given, strict=True)
         ]
-        statistics.append(summarize(parts))
+        shifts = [change[index] + outside[index] * part.monthly[steps.month - 1, None] for part in own]
+        statistics.append(
+            summarize([p._replace(mean=p.mean + shift) for p, shift in zip(parts, shifts, strict=True)])
+        )
     return physical(statistics, forecaster.presets)
 
 

@@ -92,13 +92,14 @@ class Spatial(NamedTuple):
             gauges.pooled() @ self.pooled, self._covariance(gauges, gauges), values, noise, sites
         )
 
+    def unaided(self, places: Design) -> Moments:
+        """The pooled relation alone."""
+        return places.pooled() @ self.pooled, places.daily**2 @ self.scatter + self.sill + self.nugget
+
     def predict(self, gauges: Design, values: np.ndarray, places: Design) -> Moments:
         """Of a new gauge at each place, on each day. A day without values gets the pooled relation."""
         found, _ = self._condition(gauges, values)
-        mean, variance = (
-            places.pooled() @ self.pooled,
-            places.daily**2 @ self.scatter + self.sill + self.nugget,
-        )
+        mean, variance = self.unaided(places)
         for start in range(0, len(places.points), _BATCH):
             rows = slice(start, start + _BATCH)
             between = self._covariance(
@@ -127,9 +128,11 @@ class Plain(NamedTuple):
         pooled = np.linalg.lstsq(columns, values[present], rcond=None)[0]
         return cls(pooled, float(np.mean((values[present] - columns @ pooled) ** 2))), 0.0
 
+    def unaided(self, places: Design) -> Moments:
+        return places.pooled() @ self.pooled, np.full(places.daily.shape[:-1], self.variance)
+
     def predict(self, gauges: Design, values: np.ndarray, places: Design) -> Moments:
-        mean = places.pooled() @ self.pooled
-        variance = np.full(mean.shape, self.variance)
+        mean, variance = self.unaided(places)
         present = ~np.isnan(values)
         spare = present.sum(axis=1) - gauges.daily.shape[-1]
         days = spare >= _FEWEST_SPARE

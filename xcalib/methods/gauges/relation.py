@@ -7,6 +7,7 @@ from scipy import special
 
 from xcalib.errors import InputError
 from xcalib.methods.gauges.regressions import Design, Moments, Plain, Spatial
+from xcalib.methods.gauges.seasons import monthly_offsets
 from xcalib.methods.spde.parts import Response
 from xcalib.methods.spde.regression import choose_harmonics, fit_sites, seasonal_design
 
@@ -68,6 +69,7 @@ class Relation(NamedTuple):
     response: Response
     scales: Scales
     regression: Any
+    monthly: np.ndarray = np.zeros(12)  # added to a forecast's mean on dates outside the gauges' record
 
     @classmethod
     def fit(
@@ -125,6 +127,15 @@ class Relation(NamedTuple):
         if self._link == "power":
             value += ((self.scales.power - 1) * np.log(values[present]) - np.log(spreads[0])).sum()
         return scaled._replace(regression=regression), value
+
+    def with_seasons(
+        self, gauges: Sites, field: np.ndarray, values: np.ndarray, position: np.ndarray, month: np.ndarray
+    ) -> "Relation":
+        mean, variance = self.regression.unaided(self._design(gauges, field, field))
+        offsets = monthly_offsets(
+            mean, variance, self._response(values, position), month, self._link == "probit"
+        )
+        return self._replace(monthly=self.scales.spreads[0] * offsets)
 
     @property
     def _link(self) -> str:

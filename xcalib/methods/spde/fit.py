@@ -155,6 +155,7 @@ class FittedSPDE(Fit):
         function: Callable[..., np.ndarray],
         *args: Any,
         identity: Any = None,
+        survey: graph.Survey | None = None,
     ) -> Any:
         """See `graph.predict`. `identity` stands for `args` where those are not plain values."""
         is_seasonal = any(part.trend.harmonics for own in self._parts for part in own)
@@ -168,7 +169,7 @@ class FittedSPDE(Fit):
             places,
         )
         token = (storage.checksum(self._plain_arrays()), repr(self.method), tuple(places), identity or args)
-        return graph.predict(token, ingredients, field, position, shape, function, *args)
+        return graph.predict(token, ingredients, field, position, shape, function, *args, survey=survey)
 
     def _plain_arrays(self) -> storage.Arrays:
         mesh, land, cap = self._geography.mesh, self._geography.land, self._geography.cap

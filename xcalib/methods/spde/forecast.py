@@ -25,6 +25,15 @@ class Steps:
     position: np.ndarray  # in the year
     date: np.ndarray  # as the digits of year, month, day, hour and minute
 
+    @property
+    def year(self) -> np.ndarray:
+        return self.date // 10**8
+
+    @property
+    def month(self) -> np.ndarray:
+        """From 1, which yearly steps all have."""
+        return np.maximum(self.date // 10**6 % 100, 1)
+
 
 class Conditioner:
     """One part, ready for given sites and places."""

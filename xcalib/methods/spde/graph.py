@@ -1,11 +1,12 @@
 """The Dask graph that applies a fit: one task for each block of days."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import dask.array as da
 import numpy as np
+from dask.task_spec import TaskRef
 
 from xcalib.data.field import Field
 from xcalib.errors import InputError
@@ -15,6 +16,7 @@ from xcalib.methods.spde.reading import dates_of
 from xcalib.parallel.workflow import Workflow, call
 
 _BLOCK_VALUES, _MOST_DAY_VALUES = 2**24, 2**28
+Survey = Callable[[Workflow, Sequence[TaskRef], Sequence[Steps]], TaskRef]
 
 
 def as_dask(values: Any, chunks: tuple[int, ...]) -> da.Array:
@@ -37,10 +39,12 @@ def predict(
     shape: tuple[int, ...],
     function: Callable[..., np.ndarray],
     *args: Any,
+    survey: Survey | None = None,
 ) -> da.Array:
     """The (row, member, time, *space) array of function(forecaster, block, steps, *args).
 
-    `ingredients` make the forecaster, and `shape` is (row, *space).
+    `ingredients` make the forecaster, and `shape` is (row, *space). `survey` adds a task that sees all
+    blocks, and whose result is a last argument of `function`.
     """
     require_small_step(size := int(np.prod(shape)))
     days, dates = int(np.clip(_BLOCK_VALUES // size, 1, BLOCK_DAYS)), dates_of(field)
@@ -53,7 +57,9 @@ def predict(
         for member in range(values.shape[1])
         for start in range(0, len(dates), days)
     ]
-    blocks = [call(_block, shared, forecaster, *pair) for pair in zip(work.read(values), steps, strict=True)]
+    given = work.read(values)
+    found = [survey(work, given, steps)] if survey else []
+    blocks = [call(_block, shared, forecaster, *pair, *found) for pair in zip(given, steps, strict=True)]
     chunks = ((shape[0],), *values.chunks[1:3], *((size,) for size in shape[1:]))
     return work.array("spde", blocks, chunks, np.float32)
 
@@ -76,7 +82,9 @@ def _forecaster(ingredients: Sealed) -> Forecaster:
     return Forecaster(*ingredients.value)
 
 
-def _block(shared: Sealed, forecaster: Forecaster, block: np.ndarray, steps: Steps) -> np.ndarray:
+def _block(
+    shared: Sealed, forecaster: Forecaster, block: np.ndarray, steps: Steps, *found: Any
+) -> np.ndarray:
     function, shape, *args = shared.value
-    result = function(forecaster, block.reshape(len(block), len(steps.date), -1), steps, *args)
+    result = function(forecaster, block.reshape(len(block), len(steps.date), -1), steps, *args, *found)
     return result.astype(np.float32, copy=False).reshape(shape[0], 1, len(steps.date), *shape[1:])
