@@ -24,7 +24,7 @@ model = field.restore(remap(read_field(racmo, role="sim"), field, how="bilinear"
 odd = ((obs.time.dt.year + (obs.time.dt.month == 12)) % 2 == 1).values
 ref, hist, truth, sim = (ds.isel(time=rows) for rows in (odd, ~odd) for ds in (obs, model))
 
-land = np.isfinite((obs + model).to_array().values).all(axis=(0, 1))
+land = np.isfinite((obs + model).to_dataarray().values).all(axis=(0, 1))
 y, x = np.nonzero(land)
 distance = np.hypot(y[:, None] - y, x[:, None] - x)
 (height, *_), (width, *_) = Tiling(field.grid, 16).chunks

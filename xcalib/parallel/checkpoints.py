@@ -32,13 +32,13 @@ class SavedStep(Stored):
             raise OSError(f"{self.file} is damaged ({error}). Delete that file and resume.") from error
 
 
-def _packed(record: Record) -> memoryview:
+def _packed(record: Record) -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:  # np.savez would take some names for its own arguments
         for name, array in record.items():
             with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
                 np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
-    return buffer.getbuffer()
+    return buffer.getvalue()
 
 
 def _save(step: SavedStep, function: Callable[..., Record], *args: Any) -> SavedStep:

@@ -91,7 +91,9 @@ def test_uscrn(read):
     ds = read(USCRN, "CRND0103-2020.txt").squeeze("station")
     assert (ds.station.item(), ds.lat.item(), ds.lon.item()) == ("03047", 31.62, -102.81)
     names = ["tas", "tasmax", "tasmin", "pr", "rsds", "hurs"]
-    assert_allclose(ds[names].to_array(), [[7.5, 8.5], [15, 16], [1, 2], [2.5, nan], [100, nan], [60, 61]])
+    assert_allclose(
+        ds[names].to_dataarray(), [[7.5, 8.5], [15, 16], [1, 2], [2.5, nan], [100, nan], [60, 61]]
+    )
 
 
 def test_ecad_files_join_with_their_list_of_stations(write, tmp_path):

@@ -163,7 +163,9 @@ def test_units_are_converted(read):
 
 def test_scattered_days_are_no_longer_steps(read):
     def rain(days):
-        return series("pr (mm)", *((str(np.datetime64("2020-01-01") + day), "10") for day in days))
+        return series(
+            "pr (mm)", *((str(np.datetime64("2020-01-01") + np.timedelta64(day, "D")), "10") for day in days)
+        )
 
     for days in ([0, 3], [0, 33], [0, 3, 9, 11, 20, 24, 31, 33, 45, 60]):
         assert_allclose(read(rain(days)).pr[days], 10)

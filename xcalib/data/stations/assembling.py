@@ -67,7 +67,8 @@ def _time_axis(files: list[Records]) -> np.ndarray:
             )
     stamps = np.unique(np.concatenate([np.unique(records.dates.stamps) for records in files]))
     if unit := {"day": "M8[D]", "month": "M8[M]"}.get(frequency):
-        return np.arange(stamps[0].astype(unit), stamps[-1].astype(unit) + 1).astype("M8[s]")
+        first, last = stamps[[0, -1]].astype(unit).astype(np.int64)
+        return np.arange(first, last + 1).astype(unit).astype("M8[s]")
     return stamps
 
 

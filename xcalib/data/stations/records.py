@@ -107,7 +107,7 @@ class Records:
         if frequency == "day":
             return 1.0
         if frequency == "month":
-            return ((stamps.astype("M8[M]") + 1) - stamps) / np.timedelta64(1, "D")
+            return ((stamps.astype("M8[M]") + np.timedelta64(1, "M")) - stamps) / np.timedelta64(1, "D")
         distinct, inverse = np.unique(stamps, return_inverse=True)
         days = read_times(distinct, str(self.table.location)).step_days
         return days[inverse] if isinstance(days, np.ndarray) else days
