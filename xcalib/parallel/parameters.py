@@ -75,10 +75,9 @@ class Parameters:
                 )
         work = Workflow("loaded", identity)
         shared = work.share("store", group)
+        dtypes = {name: column.dtype for name, column in schema.columns.items()}
         count = arrays[CHECKSUM].shape[0]
-        blocks = [
-            work.task("block", i, _read, shared, tuple(schema.columns), i, identity) for i in range(count)
-        ]
+        blocks = [work.task("block", i, _read, shared, dtypes, i, identity) for i in range(count)]
         return cls(schema, work, blocks, identity, "store")
 
     def to_dataset(self) -> xr.Dataset:
@@ -112,10 +111,11 @@ def _checksum(record: Record, identity: str) -> np.int64:
     return np.int64(crc + 1)
 
 
-def _read(group: Any, names: Sequence[str], block: int, identity: str) -> Record:
+def _read(group: Any, dtypes: Mapping[str, str], block: int, identity: str) -> Record:
     damaged = f"Block {block} of the saved fit is damaged or was replaced. Copy it again, or fit again."
     try:
-        record = {name: np.asarray(group[name][block]) for name in names}
+        # Older versions of xarray store booleans as integers.
+        record = {name: np.asarray(group[name][block], dtype) for name, dtype in dtypes.items()}
         expected = group[CHECKSUM][block]
     except (RuntimeError, ValueError, KeyError) as error:
         raise InputError(damaged) from error

@@ -104,6 +104,12 @@ def test_a_fit_with_a_lost_chunk_is_refused(climate, saved, tmp_path):
         xcalib.load(tmp_path / "fit").apply(climate[2])
 
 
+def test_booleans_that_were_stored_as_integers_are_read_as_booleans(climate, fit, expected, tmp_path):
+    parameters = fit.parameters
+    parameters.assign(inherited=parameters.inherited.astype("i1")).calib.write(tmp_path / "fit")
+    xr.testing.assert_identical(xcalib.load(tmp_path / "fit").apply(climate[2]), expected)
+
+
 def test_a_newer_format_is_refused(saved, tmp_path):
     shutil.copytree(saved, tmp_path / "fit")
     root = json.loads((saved / "zarr.json").read_text())
