@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 
 from xcalib import InputError
 from xcalib.data import opening
 from xcalib.data.locations import locate
 from xcalib.data.opening import open_input
+from xcalib.data.stores import read_array
 from xcalib.data.synthetic import synthetic_climate
 from xcalib.parallel.writing import write
 
@@ -101,3 +103,9 @@ def test_urls_that_could_leak_are_refused_unquoted(url):
     with pytest.raises(InputError) as refusal:
         locate(url)
     assert "hush" not in str(refusal.value)
+
+
+def test_an_array_that_is_marked_boolean_is_read_as_boolean(tmp_path):
+    group = zarr.open_group(tmp_path / "store")
+    group.create_array("land", shape=(2,), dtype="i1", attributes={"dtype": "bool"})[:] = [0, 1]
+    assert (~read_array(group, "land")).tolist() == [True, False]

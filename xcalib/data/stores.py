@@ -4,6 +4,8 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from xcalib.data.locations import ZARR_DOCUMENTS, Location, PathLike, StorageOptions, locate
 from xcalib.errors import InputError
 
@@ -58,3 +60,9 @@ def open_group(location: Location) -> "zarr.Group":
         ) from None
     require_finished([group.attrs], location)
     return group
+
+
+def read_array(group: Any, name: str) -> np.ndarray:
+    """A whole array. Older versions of xarray store booleans as integers, and mark them so."""
+    array = group[name]
+    return np.asarray(array[...], bool if array.attrs.get("dtype") == "bool" else None)

@@ -12,6 +12,7 @@ from xcalib.data import axes
 from xcalib.data.conventions import REALIZATION, realization_axis
 from xcalib.data.field import Field
 from xcalib.data.space import Space, read_space
+from xcalib.data.stores import read_array
 from xcalib.errors import InputError
 from xcalib.methods.tiled import labelled_result
 
@@ -60,7 +61,7 @@ class Frame:
     def from_store(cls, group: Any) -> Self:
         saved = json.loads(group.attrs["fine_grid"])
         variables = {
-            name: xr.Variable(dims, np.asarray(group[f"fine_{i}"][...]), attrs)
+            name: xr.Variable(dims, read_array(group, f"fine_{i}"), attrs)
             for i, (name, dims, attrs) in enumerate(saved["variables"])
         }
         return cls._of_variables(variables, tuple(saved["dims"]))

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from xcalib.data.stores import read_array
 from xcalib.errors import InputError
 
 Arrays = dict[str, np.ndarray]
@@ -41,7 +42,7 @@ def to_dataset(arrays: Arrays) -> xr.Dataset:
 
 
 def from_store(group: Any) -> Arrays:
-    arrays = {name: np.asarray(group[name][...]) for name in group.attrs["arrays"]}
+    arrays = {name: read_array(group, name) for name in group.attrs["arrays"]}
     arrays |= {name: np.zeros(shape) for name, shape in group.attrs["empty_arrays"].items()}
     if checksum(arrays) != group.attrs["checksum"]:
         raise InputError("The saved fit is damaged: its checksum differs. Copy it again, or fit again.")
