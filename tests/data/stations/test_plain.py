@@ -43,7 +43,9 @@ def test_a_long_table_becomes_a_cf_time_series(read, tmp_path):
     field = read_field(ds, role="ref")
     assert sorted(field.space.station_ids) == ["007", "012"] and field.time.frequency == "day"
     ds.to_netcdf(tmp_path / "out.nc")
-    xr.testing.assert_equal(xr.load_dataset(tmp_path / "out.nc"), ds)
+    xr.testing.assert_equal(
+        xr.load_dataset(tmp_path / "out.nc"), ds.assign_coords(time=ds.time.astype("M8[ns]"))
+    )
 
 
 SAVED = {
