@@ -1,7 +1,7 @@
 """The simulation study of Zhang et al.: 2,000 sites on 2,000 triangles, with NS-LS truths of order 1.
 
     python benchmarks/spde_simulation.py gaussian --truths 10
-    python benchmarks/spde_simulation.py bernoulli --truths 1 [--cells 500 --sites 30]
+    python benchmarks/spde_simulation.py bernoulli --truths 10 [--laplace]
 
 Three regions with 8% of the sites are withheld from every fit. They are predicted on 200 fresh replicates.
 A fit has found the right mode if a climb from the truth ends no more than one log unit higher.
@@ -23,9 +23,10 @@ from xcalib.geometry.mesh import Cap
 from xcalib.geometry.sphere import unit_vectors
 from xcalib.geometry.tangents import normalized
 from xcalib.methods.spde.families import FAMILIES, LOGIT_SPREAD
-from xcalib.methods.spde.laplace import posteriors
+from xcalib.methods.spde.latent import posteriors
 from xcalib.methods.spde.model import Model
 from xcalib.methods.spde.objective import Objective
+from xcalib.methods.spde.propagation import needs_propagation
 from xcalib.methods.spde.search import climb, find_mode
 
 REPLICATES, FRESH, VARIANTS = (10, 30, 100), 200, ("NS-LS", "NS", "S-LS", "S")
@@ -34,7 +35,9 @@ PARSER.add_argument("family", choices=["gaussian", "bernoulli"])
 PARSER.add_argument("--truths", type=int, default=3)
 PARSER.add_argument("--cells", type=int, default=2000)
 PARSER.add_argument("--sites", type=int, default=1, help="In each triangle.")
+PARSER.add_argument("--laplace", action="store_true", help="Even where a fit would not use it.")
 ARGUMENTS = PARSER.parse_args()
+PROPAGATED = needs_propagation(ARGUMENTS.family, ARGUMENTS.sites) and not ARGUMENTS.laplace
 GEOGRAPHY = globe(ARGUMENTS.cells)
 CELLS = np.tile(np.arange(GEOGRAPHY.mesh.size), ARGUMENTS.sites)
 CENTRES = normalized(GEOGRAPHY.mesh.centres)[CELLS]
@@ -66,7 +69,7 @@ def withheld_scores(model, theta, values):
     block = FAMILIES[model.family].reduce(
         np.where(HIDDEN, np.nan, values), 0 * values, CELLS, GEOGRAPHY.mesh.size
     )
-    found = posteriors(GEOGRAPHY.pattern, model.family, model.assemble(theta).prior, block)
+    found = posteriors(GEOGRAPHY.pattern, model.likelihood, model.assemble(theta).prior, block)
     mean, variance = np.stack([(p.mean(), p.curvature.variance) for p in found], axis=1)[:, :, CELLS[HIDDEN]]
     truth = values[:, HIDDEN]
     if model.family == "gaussian":
@@ -77,7 +80,7 @@ def withheld_scores(model, theta, values):
 
 
 def study(family, seed):
-    rng, model = np.random.default_rng(seed), Model(GEOGRAPHY, "NS-LS", 1, family)
+    rng, model = np.random.default_rng(seed), Model(GEOGRAPHY, "NS-LS", 1, family, PROPAGATED)
     truth = random_truth(model, rng, sigma=1 if family == "gaussian" else 2)
     values, fresh = (simulate(model, truth, CELLS, days, rng) for days in (REPLICATES[-1], FRESH))
     row = {}
@@ -87,7 +90,7 @@ def study(family, seed):
         row[f"KL divergence, {count} replicates"] = divergence(model, peak.point.theta, truth)
     shortfall = climb(objective, truth, np.arange(len(truth)), 0.02, 100).point.value - peak.point.value
     for variant in VARIANTS:
-        other = Model(GEOGRAPHY, variant, 1, family)
+        other = Model(GEOGRAPHY, variant, 1, family, PROPAGATED)
         theta = (peak if variant == "NS-LS" else fit(other, values)[1]).point.theta
         row |= {f"withheld {k}, {variant}": v for k, v in withheld_scores(other, theta, fresh).items()}
     errors = [row[f"withheld MSE, {variant}"] for variant in VARIANTS]

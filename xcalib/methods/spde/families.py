@@ -10,6 +10,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from scipy.special import digamma, gammaln
 
+from xcalib.methods.spde.tilting import tilted_moments
 from xcalib.numerics.compiling import vector_kernel
 
 LOGIT_SPREAD = 0.346  # the mean of expit(m + sd z) is nearly expit(m / sqrt(1 + LOGIT_SPREAD sd²))
@@ -138,7 +139,26 @@ class Bernoulli(Day):
     def sensitivity(self, x: np.ndarray) -> Sensitivity:
         skew, expected, weight, weighted_skew = self._moments(x)[2:]
         by_gain = np.stack([self.second - expected, -weight, weighted_skew])
-        return Sensitivity(skew, by_gain * LOGIT_SPREAD * self.sigma**2 / self._gain, np.zeros_like(by_gain))
+        return Sensitivity(skew, self._by_log_sigma(by_gain), np.zeros_like(by_gain))
+
+    def _by_log_sigma(self, by_gain: np.ndarray) -> np.ndarray:
+        return by_gain * LOGIT_SPREAD * self.sigma**2 / self._gain
+
+    def tilted(self, normal: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log integral, and the mean and variance, of the likelihood × exp(shift x − precision x² / 2).
+
+        `normal` is that precision and shift by cell, and `guess` is about that mean and variance.
+        """
+        found = self._integrals(normal, guess, False)
+        return found[0] + self.second * self._gain, found[1:3]
+
+    def tilted_by_log_sigma(self, normal: np.ndarray, guess: np.ndarray) -> np.ndarray:
+        """The derivative of that log integral."""
+        return self._by_log_sigma(self.second - self._integrals(normal, guess, True)[3])
+
+    def _integrals(self, normal: np.ndarray, guess: np.ndarray, with_offsets: bool) -> np.ndarray:
+        tilt = np.stack([normal[0], normal[1] + self.first])
+        return tilted_moments(self._starts, self._odds, self._offsets, self._gain, tilt, guess, with_offsets)
 
 
 @vector_kernel

@@ -178,6 +178,7 @@ class FittedSPDE(Fit):
         for index, own in enumerate(self._parts):
             for part in own:
                 choice = {"variant": VARIANTS.index(part.variant), "evidence": part.evidence}
+                choice["propagated"] = part.propagated
                 arrays |= storage.named(
                     f"{part.response.role}{index}", part.trend._asdict() | part.estimate._asdict() | choice
                 )
@@ -251,4 +252,5 @@ def _warn_if_crowded(sites: Places, size: int) -> None:
 def _restored_part(response: Response, prefix: str, arrays: storage.Arrays) -> Part:
     trend, estimate = (storage.restored(kind, prefix, arrays) for kind in (Trend, Estimate))
     variant = VARIANTS[int(arrays[f"{prefix}_variant"])]
-    return Part(response, trend, variant, estimate, arrays[f"{prefix}_evidence"])
+    propagated = bool(arrays.get(f"{prefix}_propagated", False))  # optional in format 1
+    return Part(response, trend, variant, estimate, arrays[f"{prefix}_evidence"], propagated)

@@ -8,8 +8,8 @@ import numpy as np
 from xcalib.data.presets import Preset, enforce_physics
 from xcalib.methods.spde.families import LOGIT_SPREAD, Reduced
 from xcalib.methods.spde.geography import Geography
-from xcalib.methods.spde.laplace import posteriors
-from xcalib.methods.spde.model import Model
+from xcalib.methods.spde.latent import posteriors
+from xcalib.methods.spde.model import Likelihood, Model
 from xcalib.methods.spde.parts import Layout, Part, reduce_block
 from xcalib.methods.spde.predictive import Marginal, summarize
 from xcalib.methods.spde.readout import Readout
@@ -41,6 +41,7 @@ class Conditioner:
     def __init__(self, geography: Geography, order: int, part: Part, sites: Places, places: Places) -> None:
         mesh, self._part, self._pattern = geography.mesh, part, geography.pattern
         self._family = part.response.family
+        self._likelihood = Likelihood(self._family, part.propagated)
         model = Model(geography, part.variant, order, self._family)
         thetas, self._weights = part.estimate.mixture()
         self._priors = [model.assemble(theta).prior for theta in thetas]
@@ -61,14 +62,14 @@ class Conditioner:
             np.zeros((len(values), 2, self._pattern.size)),
         )
         for prior, weight in zip(self._priors, self._weights, strict=True):
-            modes = []
+            states = []
             for day, posterior in zip(
-                moments, posteriors(self._pattern, self._family, prior, block, starts), strict=True
+                moments, posteriors(self._pattern, self._likelihood, prior, block, starts), strict=True
             ):
                 mean = posterior.mean()
                 day += weight * np.stack([mean, posterior.curvature.variance + mean**2])
-                modes.append(posterior.mode)
-            starts = np.array(modes)
+                states.append(posterior.state)
+            starts = np.array(states)
         moments[:, 1] -= moments[:, 0] ** 2
         return moments
 
@@ -93,7 +94,7 @@ class Conditioner:
         errors = [rng.normal(size=len(self._cells)) for rng in lasting]
         for draw in np.unique(chosen):
             for day, posterior in enumerate(
-                posteriors(self._pattern, self._family, self._priors[draw], block)
+                posteriors(self._pattern, self._likelihood, self._priors[draw], block)
             ):
                 mean = posterior.mean()
                 for index in np.flatnonzero(chosen == draw):

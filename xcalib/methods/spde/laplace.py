@@ -1,14 +1,12 @@
-"""The inner Laplace approximation: the latent field of each day of a block, at given hyperparameters."""
+"""The latent field of a day, by an expansion about its mode. That is exact for Gaussian values."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from xcalib.methods.spde.families import FAMILIES, Day, Reduced, Sensitivity
-from xcalib.methods.spde.model import Adjoint, Prior
+from xcalib.methods.spde.families import Day, Sensitivity
 from xcalib.numerics.cholesky import Factor, Pattern
 
 _TOLERANCE, _MOST_STEPS, _LONGEST_STEP = 1e-5, 400, 8.0
@@ -31,58 +29,37 @@ class Curvature:
         return self.covariance[: len(self.weight)]
 
 
-class Posterior(NamedTuple):
+class Expansion(NamedTuple):
     day: Day
     mode: np.ndarray
     curvature: Curvature
     log_joint: float
 
-    def drift(self, skew: np.ndarray) -> np.ndarray:
+    @property
+    def state(self) -> np.ndarray:
+        """What to start from at nearby hyperparameters."""
+        return self.mode
+
+    def derivatives(self, sensitivity: Sensitivity) -> tuple[np.ndarray, np.ndarray]:
+        """The drift, and the derivatives of the value in each cell's log sigma and log dispersion."""
+        drift, variance = self._drift(sensitivity.skew), self.curvature.variance
+        return drift, np.array(
+            [direct - (drift * slope + variance * weight) / 2 for direct, slope, weight in sensitivity[1:]]
+        )
+
+    def _drift(self, skew: np.ndarray) -> np.ndarray:
         """The derivative of the log determinant in the likelihood's slope. The mean is mode − drift / 2."""
         return skew if self.day.is_quadratic else self.curvature.factor.solve(self.curvature.variance * skew)
 
     def mean(self) -> np.ndarray:
         # The expansion overshoots where a dry region leaves the field almost unbounded below.
         sd = np.sqrt(self.curvature.variance)
-        return self.mode - np.clip(self.drift(self.day.sensitivity(self.mode).skew) / 2, -sd, sd)
+        return self.mode - np.clip(self._drift(self.day.sensitivity(self.mode).skew) / 2, -sd, sd)
 
 
-class Probe(NamedTuple):
-    """What the average information needs of a day."""
-
-    mode: np.ndarray
-    weight: np.ndarray
-    observations: np.ndarray
-    sensitivity: Sensitivity
-
-
-@dataclass(frozen=True, eq=False)
-class Outcome:
-    value: float
-    modes: np.ndarray | None
-    adjoint: Adjoint | None
-    probes: list[Probe]
-
-
-def posteriors(
-    pattern: Pattern, family: str, prior: Prior, block: Reduced, starts: np.ndarray | None = None
-) -> Iterator[Posterior]:
-    curvature = None
-    for index in range(len(block["count"])):
-        day = FAMILIES[family](block, index, prior.sigma, prior.dispersion)
-        x = np.zeros(pattern.size) if starts is None else starts[index].astype(np.float64)
-        if not day.is_quadratic:
-            yield _newton(pattern, prior.values, day, x)
-            continue
-        value, slope, weight = day.terms(np.zeros(pattern.size))
-        if curvature is None or not np.array_equal(weight, curvature.weight):
-            curvature = Curvature(weight, pattern.factorize(prior.values, weight))
-        x = curvature.factor.solve(slope)
-        yield Posterior(day, x, curvature, value + slope @ x / 2)
-
-
-def _newton(pattern: Pattern, precision: np.ndarray, day: Day, x: np.ndarray) -> Posterior:
+def newton(pattern: Pattern, precision: np.ndarray, day: Day, start: np.ndarray | None) -> Expansion:
     """Newton's method that keeps a factor for as long as it serves."""
+    x = np.zeros(pattern.size) if start is None else start.astype(np.float64)
     terms, pull = day.terms(x), pattern.multiply(precision, x)
     curvature, last = None, np.inf
     for _ in range(_MOST_STEPS):
@@ -91,7 +68,7 @@ def _newton(pattern: Pattern, precision: np.ndarray, day: Day, x: np.ndarray) ->
         step = curvature.factor.solve(terms.slope - pull)
         size = np.abs(step).max()
         if is_fresh and size < 10 * _TOLERANCE:
-            return Posterior(day, x, curvature, terms.value - x @ pull / 2)
+            return Expansion(day, x, curvature, terms.value - x @ pull / 2)
         pull_step, share = pattern.multiply(precision, step), _LONGEST_STEP / max(size, _LONGEST_STEP)
         for _ in range(40):
             trial = day.terms(x + share * step)
@@ -104,31 +81,3 @@ def _newton(pattern: Pattern, precision: np.ndarray, day: Day, x: np.ndarray) ->
             curvature = None
         last = size
     raise np.linalg.LinAlgError("The mode of the latent field was not found")
-
-
-def evaluate_block(
-    pattern: Pattern, family: str, prior: Prior, block: Reduced, starts: np.ndarray | None, probes: int | None
-) -> Outcome:
-    """The log-likelihood of a block. Unless `probes` is None, also its adjoint and that many probes."""
-    days, value, modes, found = len(block["count"]), 0.0, [], []
-    by_values, by_parameters = np.zeros(len(pattern.row)), np.zeros((2, pattern.size))
-    try:
-        with np.errstate(over="ignore", invalid="ignore"):
-            for posterior in posteriors(pattern, family, prior, block, starts):
-                day, x, curvature, log_joint = posterior
-                value += log_joint + (prior.log_determinant - curvature.factor.log_determinant) / 2
-                modes.append(x)
-                if probes is None:
-                    continue
-                sensitivity = day.sensitivity(x)
-                drift = posterior.drift(sensitivity.skew)
-                by_values += curvature.covariance
-                pattern.add_outer(by_values, x, x - drift)
-                for total, (direct, slope, weight) in zip(by_parameters, sensitivity[1:], strict=True):
-                    total += direct - (drift * slope + curvature.variance * weight) / 2
-                found.append(Probe(x, curvature.weight, day.count, sensitivity))
-    except np.linalg.LinAlgError:
-        return Outcome(-np.inf, None, None, [])
-    kept = None if FAMILIES[family].is_quadratic else np.array(modes, np.float32)
-    adjoint = None if probes is None else Adjoint(days, -by_values / 2, *by_parameters)
-    return Outcome(value, kept, adjoint, found[:: -(-days // probes)] if probes else [])

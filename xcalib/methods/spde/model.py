@@ -14,6 +14,13 @@ _SURFACES = {False: ("",), True: ("sea ", "land ")}
 _NUDGE = 1e-2  # bounds the relative change of the covariance in the derivative of the selected inverse
 
 
+class Likelihood(NamedTuple):
+    """A family, and whether its field is integrated out by expectation propagation or by Laplace's method."""
+
+    family: str
+    propagated: bool
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Prior:
     """The latent field at given hyperparameters: all that the likelihood of a day needs."""
@@ -49,7 +56,10 @@ class Adjoint(NamedTuple):
 class Model:
     """Log range, v, log sigma and log dispersion are each a design matrix times a slice of theta."""
 
-    def __init__(self, geography: Geography, variant: str, order: int, family: str) -> None:
+    def __init__(
+        self, geography: Geography, variant: str, order: int, family: str, propagated: bool = False
+    ) -> None:
+        self.likelihood = Likelihood(family, propagated)
         self.geography, self.variant, self.family = geography, variant, family
         self.order = order if variant.startswith("NS") else 0
         self._split = variant.endswith("LS")

@@ -9,7 +9,7 @@ import dask
 import numpy as np
 
 from xcalib.methods.spde.families import FAMILIES, Reduced
-from xcalib.methods.spde.laplace import Probe, evaluate_block
+from xcalib.methods.spde.latent import Probe, evaluate_block
 from xcalib.methods.spde.model import Adjoint, Assembly, Model
 from xcalib.numerics.cholesky import Pattern
 from xcalib.parallel.threads import one_blas_thread
@@ -52,7 +52,7 @@ class Runner:
 
     def _run(self, how: Callable[..., Any], tasks: Sequence[Any]) -> list[Any]:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Sending large graph")  # the modes, which change every time
+            warnings.filterwarnings("ignore", "Sending large graph")  # the states, which change every time
             return list(how(*tasks, scheduler=None if self.lazy else "threads"))
 
 
@@ -64,7 +64,7 @@ class Days:
     pattern: Any
     blocks: list[Any]
     counts: np.ndarray  # (block, cell): observations
-    modes: list[np.ndarray | None]  # the latest, to start from
+    states: list[np.ndarray | None]  # of the latent fields: the latest, to start from
 
     @classmethod
     def of(cls, runner: Runner, pattern: Pattern, blocks: Sequence[Any]) -> "Days":
@@ -79,8 +79,8 @@ class Days:
             return self
         total = np.cumsum(self.counts.sum(axis=1))
         used = np.unique(np.searchsorted(total, (np.arange(size) + 0.5) / size * total[-1]))
-        blocks, modes = [self.blocks[i] for i in used], [self.modes[i] for i in used]
-        return replace(self, blocks=blocks, counts=self.counts[used], modes=modes)
+        blocks, states = [self.blocks[i] for i in used], [self.states[i] for i in used]
+        return replace(self, blocks=blocks, counts=self.counts[used], states=states)
 
 
 def _same(value: Any) -> Any:
@@ -137,14 +137,14 @@ class Objective:
         prior = later(_same, assembly.prior)
         outcomes = days.runner.compute(
             [
-                later(evaluate_block, days.pattern, self.model.family, prior, block, start, probes)
-                for block, start in zip(days.blocks, days.modes, strict=True)
+                later(evaluate_block, days.pattern, self.model.likelihood, prior, block, start, probes)
+                for block, start in zip(days.blocks, days.states, strict=True)
             ]
         )
         value = sum(outcome.value for outcome in outcomes) + self.model.log_prior(theta)
         if not np.isfinite(value):
             raise np.linalg.LinAlgError("The likelihood is not finite")
-        days.modes[:] = [outcome.modes for outcome in outcomes]
+        days.states[:] = [outcome.states for outcome in outcomes]
         return value, assembly, outcomes
 
     def information(self, point: Point, free: np.ndarray) -> np.ndarray:

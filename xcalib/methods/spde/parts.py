@@ -19,6 +19,7 @@ from xcalib.methods.spde.inference import Estimate, estimate
 from xcalib.methods.spde.method import SPDE, VARIANTS
 from xcalib.methods.spde.model import Model
 from xcalib.methods.spde.objective import BLOCK_DAYS, Days, Objective, Runner, later
+from xcalib.methods.spde.propagation import needs_propagation
 from xcalib.methods.spde.regression import choose_harmonics, fit_sites, seasonal_design
 from xcalib.methods.spde.trend import Local, Places, Trend, cross_validated
 
@@ -68,6 +69,7 @@ class Part(NamedTuple):
     variant: str
     estimate: Estimate
     evidence: np.ndarray  # of each variant; NaN if it was not fitted
+    propagated: bool  # see `Likelihood`; predictions keep to the method that the hyperparameters suit
 
 
 @dataclass(frozen=True, eq=False)
@@ -117,12 +119,14 @@ def fit_part(training: Training, response: Response, values: Any) -> Part:
         for i, piece in enumerate(values.rechunk((BLOCK_DAYS, -1)).to_delayed().ravel())
     ]
     days = Days.of(training.runner, geography.pattern, blocks)
+    totals = days.counts.sum(axis=0)
+    propagated = needs_propagation(response.family, np.median(totals[totals > 0]) / len(values))
     if method.training_steps is not None:
         days = days.sample(-(-method.training_steps // BLOCK_DAYS))
     settings = {name: getattr(method, name) for name in ("starts", "iterations", "draws", "seed")}
     found = {
         variant: estimate(
-            Objective(Model(geography, variant, method.order, response.family), days), **settings
+            Objective(Model(geography, variant, method.order, response.family, propagated), days), **settings
         )
         for variant in (VARIANTS if method.variant == "auto" else [method.variant])
     }
@@ -135,7 +139,7 @@ def fit_part(training: Training, response: Response, values: Any) -> Part:
         if best == "S"
         else trend_given(_squeeze(model, found[best].mode), training.geography.land * best.endswith("LS"))
     )
-    return Part(response, trend, best, found[best], evidence)
+    return Part(response, trend, best, found[best], evidence, propagated)
 
 
 def _squeeze(model: Model, theta: np.ndarray) -> np.ndarray:
