@@ -9,6 +9,7 @@ from xcalib.errors import InputError
 
 _HUGE = 1e19  # 1e20, 1e30 and NetCDF's default of 9.97e36 are all above it
 _FILLS = (-99999.0, -9999.9, -9999.0, -999.0)
+_FILLS_OF_MAPS = (-99999.0, -32768.0, -32767.0, -9999.0)  # -999 could be the sea floor
 _SMALL_FILLS = (-999.9, -99.99, -99.9, -99.0)  # could be data in a variable that we do not know
 _RAIN_FILLS = (-9.99, -9.9, -9.0, 999.9, 9999.0, 9999.9)  # would pass as totals over a month
 _STEPS_TO_PEAK = 360
@@ -27,11 +28,9 @@ class ValueCheck:
 
     def stated(self, values: np.ndarray) -> None:
         """Refuse infinities and undeclared fill values, in the units of the file."""
-        low, high = _extremes(values)
-        if np.isinf(low) or np.isinf(high):
+        found = undeclared_fills(values, self._fills())
+        if np.isinf(found).any():
             raise InputError(f"{self.what} has infinite values. Mask them with .where(np.isfinite(x)).")
-        found = [value for value in (low, high) if abs(value) >= _HUGE]
-        found += [fill for fill in self._fills() if _holds(values, fill, low, high)]
         if found:
             raise InputError(
                 f"{self.what} holds {found[0]:g}, which looks like a fill value that is not declared as "
@@ -61,6 +60,13 @@ class ValueCheck:
         if is_generic(self.preset):
             return _FILLS
         return _FILLS + _SMALL_FILLS + (_RAIN_FILLS if self.preset.intermittent else ())
+
+
+def undeclared_fills(values: np.ndarray, fills: tuple[float, ...] = _FILLS_OF_MAPS) -> list[float]:
+    """Those of `fills` that occur, and extremes that are huge or infinite."""
+    low, high = _extremes(values)
+    huge = [value for value in (low, high) if abs(value) >= _HUGE]
+    return huge + [fill for fill in fills if _holds(values, fill, low, high)]
 
 
 def _holds(values: np.ndarray, fill: float, low: float, high: float) -> bool:

@@ -16,7 +16,6 @@ from xcalib.data.space import Space, read_space
 from xcalib.errors import InputError
 from xcalib.geometry.grid import Grid
 
-_PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
 # Readers mask values outside a valid range, and corrected values may well lie there.
 _STALE_RANGES = {"valid_range", "valid_min", "valid_max", "actual_range", "unpacked_valid_range"}
 _LASTING_ENCODING = ("grid_mapping", "cell_measures", "coordinates")
@@ -100,7 +99,7 @@ def read_field(
     for name in names:
         variables.require(ds, name, role)
     presets = [variables.preset_of(ds, name) for name in names] if presets is None else presets
-    arrays = {name: _unpacked(ds.variables[name]) for name in names}
+    arrays = {name: variables.unpacked(ds.variables[name]) for name in names}
     time_dim, timing = axes.read_timing(ds, role, lone_frequency)
     space = read_space(ds, arrays[names[0]], time_dim, role)
     orders = {time_dim: timing.order, **dict(zip(space.dims, space.orders, strict=True))}
@@ -145,15 +144,6 @@ def _default_names(ds: xr.Dataset, role: str) -> list[Any]:
     # An unknown variable without units is bookkeeping, unless there is nothing else.
     names = [name for name in names if presets[name].units] or names
     return sorted(names, key=lambda name: conditioning_rank(presets[name].name))
-
-
-def _unpacked(variable: xr.Variable) -> xr.Variable:
-    """Apply packing and fill values that are declared but were not decoded on opening."""
-    if not _PACKING & {*variable.attrs}:
-        return variable
-    encoding = {key: value for key, value in variable.encoding.items() if key not in _PACKING}
-    raw = xr.Dataset({"raw": xr.Variable(variable.dims, variable.data, variable.attrs, encoding)})
-    return xr.decode_cf(raw, decode_times=False, decode_coords=False, decode_timedelta=False).variables["raw"]
 
 
 def _members(

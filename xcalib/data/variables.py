@@ -9,6 +9,7 @@ from xcalib.data import axes, units
 from xcalib.data.presets import PRESETS, Preset
 from xcalib.errors import InputError
 
+_PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"}
 _STANDARD_NAMES = {
     "air_temperature": "tas",
     "dew_point_temperature": "tdps",
@@ -130,3 +131,12 @@ def preset_of(ds: xr.Dataset, name: Hashable) -> Preset:
     """The preset from the table, or else an additive one in the variable's own units."""
     kind = identify(ds, name)
     return PRESETS[kind] if kind else Preset(str(name), units_of(ds, name))
+
+
+def unpacked(variable: xr.Variable) -> xr.Variable:
+    """Apply packing and fill values that are declared but were not decoded on opening."""
+    if not _PACKING & {*variable.attrs}:
+        return variable
+    encoding = {key: value for key, value in variable.encoding.items() if key not in _PACKING}
+    raw = xr.Dataset({"raw": xr.Variable(variable.dims, variable.data, variable.attrs, encoding)})
+    return xr.decode_cf(raw, decode_times=False, decode_coords=False, decode_timedelta=False).variables["raw"]

@@ -16,7 +16,7 @@ from xcalib.methods.classical.fit import FittedAdjust
 from xcalib.methods.classical.method import Adjust
 from xcalib.methods.classical.seasonal_gaussian import COEFFICIENTS
 from xcalib.methods.downscaling.generator import arma, signal, simulating, split_normal, training
-from xcalib.methods.downscaling.generator.maps import number_regions, read_map
+from xcalib.methods.downscaling.generator.maps import fine_map, number_regions
 from xcalib.methods.downscaling.generator.pooling import pooled_models
 from xcalib.methods.downscaling.nesting import Nesting
 from xcalib.methods.downscaling.slabs import slab_lengths
@@ -91,7 +91,7 @@ class Generator(Stage):
 
     def train(self, ref: Field, hist: Field, maps: Mapping[str, Any]) -> tuple[Any, Parameters]:
         self._require_one_temperature()
-        given = {role: read_map(value, role, ref) for role, value in maps.items()}
+        given = {role: fine_map(value, role, ref) for role, value in maps.items()}
         labels, region = number_regions(given.get("regions", np.zeros(ref.grid.size)))
         nesting, _, labelled = self.upscaled(ref, hist)
         region[nesting.home < 0] = -1
