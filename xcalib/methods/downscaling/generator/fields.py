@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from xcalib.errors import InputError
 from xcalib.geometry.grid import Grid
 from xcalib.geometry.sphere import distance_km, unit_vectors
+from xcalib.methods.downscaling.generator.clouds import Cloud
 
 _NEGLIGIBLE_RANGES = 10  # beyond so many, the covariance is under 0.00005 and is simply cut off
 _RANGE_STEP = 0.02  # days whose ranges are this close, as a ratio, share one spectrum
@@ -27,13 +27,6 @@ class Lattice(NamedTuple):
     columns: np.ndarray
     spacing: tuple[float, float]  # in km
 
-    @classmethod
-    def of(cls, grid: Grid, cells: np.ndarray) -> "Lattice":
-        rows, columns = np.divmod(cells, grid.shape[1])
-        spacing = [_spacing(grid, rows, columns, axis) for axis in (0, 1)]
-        north, east = (own or other for own, other in zip(spacing, spacing[::-1], strict=True))
-        return cls(rows - rows.min(), columns - columns.min(), (north, east))
-
     @property
     def places(self) -> np.ndarray:
         return np.column_stack([self.rows, self.columns]) * self.spacing
@@ -42,19 +35,33 @@ class Lattice(NamedTuple):
     def shape(self) -> tuple[int, int]:
         return int(self.rows.max()) + 1, int(self.columns.max()) + 1
 
+    def sampler(self, longest: float) -> "Sampler":
+        return Sampler(self, longest)
 
-def _spacing(grid: Grid, rows: np.ndarray, columns: np.ndarray, axis: int) -> float:
+
+def layout_of(grid: Grid, cells: np.ndarray) -> Lattice | Cloud:
+    """A lattice, unless the cells are too uneven for one, as near a pole, or meet across the grid's seam."""
+    rows, columns = np.divmod(cells, grid.shape[1])
+    steps = [_steps(grid, rows, columns, axis) for axis in (0, 1)]
+    has_seam = grid.is_periodic and np.ptp(columns) == grid.shape[1] - 1
+    spacing = [float(np.median(own)) for own in steps]
+    if has_seam or any(own.max() > _MOST_STRETCH * own.min() for own in steps) or _is_pole(grid, cells):
+        return Cloud.of(grid.points[cells])
+    north, east = (own or other for own, other in zip(spacing, spacing[::-1], strict=True))
+    return Lattice(rows - rows.min(), columns - columns.min(), (north, east))
+
+
+def _is_pole(grid: Grid, cells: np.ndarray) -> bool:
+    return bool((np.abs(grid.lat.flat[cells]) == 90).sum() > 1)
+
+
+def _steps(grid: Grid, rows: np.ndarray, columns: np.ndarray, axis: int) -> np.ndarray:
+    """From each cell to the one beside it, in km."""
     if grid.shape[axis] == 1:
-        return 0.0
+        return np.zeros(1)
     here, beside = (rows, columns), [rows, columns]
     beside[axis] = np.abs(here[axis] - 1)
-    steps = distance_km(*(unit_vectors(grid.lat[i, j], grid.lon[i, j]) for i, j in (here, beside)))
-    if steps.max() > _MOST_STRETCH * steps.min():
-        raise InputError(
-            f"The generator takes each region to be flat, but in one the cells are from {steps.min():.3g} to "
-            f"{steps.max():.3g} km apart. Split it with regions=, or use method='vecchia'."
-        )
-    return float(np.median(steps))
+    return distance_km(*(unit_vectors(grid.lat[i, j], grid.lon[i, j]) for i, j in (here, beside)))
 
 
 @dataclass(eq=False)

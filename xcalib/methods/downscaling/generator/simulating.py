@@ -9,7 +9,8 @@ from xcalib.data.calendars import TimeAxis
 from xcalib.geometry.grid import Grid
 from xcalib.methods.classical import seasonal_gaussian as gaussian
 from xcalib.methods.downscaling.generator import arma, split_normal, variogram
-from xcalib.methods.downscaling.generator.fields import Lattice, Sampler
+from xcalib.methods.downscaling.generator.clouds import Cloud
+from xcalib.methods.downscaling.generator.fields import Lattice, layout_of
 from xcalib.methods.downscaling.generator.pooling import times_of
 from xcalib.methods.downscaling.generator.signal import Signal
 from xcalib.methods.downscaling.generator.training import places_of
@@ -24,7 +25,7 @@ class Region(NamedTuple):
     cells: np.ndarray
     home: np.ndarray
     place: np.ndarray
-    lattice: Lattice
+    layout: Lattice | Cloud
     model: np.ndarray
     split_normal: np.ndarray
     arma: np.ndarray
@@ -42,7 +43,7 @@ def regions_of(grid: Grid, fitted: Record) -> list[Region]:
         model = np.where(
             np.arange(gaussian.COEFFICIENTS) == 8, 0, model
         )  # the climate in the middle of training
-        layout = places_of(grid, cells, elevation), Lattice.of(grid, cells)
+        layout = places_of(grid, cells, elevation), layout_of(grid, cells)
         regions.append(Region(int(fitted["label"][number]), cells, home, *layout, model, *weather))
     return regions
 
@@ -88,7 +89,7 @@ def draw_slab(
     for region, means in zip(regions, run.means, strict=True):
         daily = variogram.smoothed(region.variogram, part.position)
         year = variogram.smoothed(region.variogram, np.arange(gaussian.DAYS) / gaussian.DAYS)
-        sampler = Sampler(region.lattice, year[:, 2].max())
+        sampler = region.layout.sampler(year[:, 2].max())
         homes, home = np.unique(region.home, return_inverse=True)
         for k, (nugget, sill, reach) in enumerate(daily):
             row, today = steps.start + k, gaussian.Times(times.day[k : k + 1], np.zeros(1))

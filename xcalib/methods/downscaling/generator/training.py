@@ -10,7 +10,7 @@ from xcalib.geometry.grid import Grid
 from xcalib.geometry.tiling import Tiling
 from xcalib.methods.classical import seasonal_gaussian as gaussian
 from xcalib.methods.downscaling.generator import arma, split_normal, variogram
-from xcalib.methods.downscaling.generator.fields import Lattice
+from xcalib.methods.downscaling.generator.fields import layout_of
 from xcalib.methods.downscaling.generator.pooling import times_of
 from xcalib.methods.downscaling.stage import is_constant
 from xcalib.methods.tiled import NO_VARIATION, require_cells
@@ -101,7 +101,7 @@ def fit_region(setting: Setting, region: int, chosen: Record, *tiles: Record) ->
     marginal = split_normal.fit(mean, time.position)
     cells = chosen["cell"][setting.region[chosen["cell"]] == region]
     sample, residuals = (np.concatenate([part[name] for part in parts]) for name in ("cell", "residuals"))
-    places = Lattice.of(setting.grid, cells).places[records.rows_of(cells, sample)]
+    places = layout_of(setting.grid, cells).places[records.rows_of(cells, sample)]
     return {
         "split_normal": marginal,
         "arma": arma.fit(split_normal.to_normal(mean, marginal, time.position), time.step),

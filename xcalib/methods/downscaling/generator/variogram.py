@@ -11,10 +11,12 @@ _SMOOTHING = 0.6 / 12  # in years
 
 
 def fit_months(residuals: np.ndarray, places: np.ndarray, month: np.ndarray) -> np.ndarray:
-    """(12, 3), from (cell, step) residuals at (cell, 2) places in km. NaN for a month without pairs."""
-    pairs = np.triu_indices(len(places), 1)
-    distance = np.linalg.norm(places[pairs[0]] - places[pairs[1]], axis=1)
-    result = np.full((12, 3), np.nan)
+    """(12, 3), from (cell, step) residuals at (cell, axis) places in km. NaN for a month without pairs."""
+    apart = np.linalg.norm(places[:, None] - places, axis=2)
+    # The few pairs that crowd around a pole would otherwise outweigh all the others.
+    least = np.median(np.where(apart > 0, apart, np.inf).min(axis=1)) / 2
+    pairs = np.nonzero(np.triu(apart > least))
+    distance, result = apart[pairs], np.full((12, 3), np.nan)
     if not distance.size:
         return result
     # The bins widen with distance, so that the nearest pairs, which show the nugget, have their own.
