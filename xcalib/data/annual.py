@@ -32,6 +32,7 @@ class Annual:
     units: str
     statistic: str  # "total", "mean", or "value" if the input was annual already
     bounds: tuple[float, float]  # the physical ones, in `units`
+    months: tuple[int, ...]  # that make up a year
 
 
 def with_dates(ds: xr.Dataset) -> xr.Dataset:
@@ -46,12 +47,25 @@ def with_dates(ds: xr.Dataset) -> xr.Dataset:
     return ds
 
 
-def annual(field: Field, index: int, *, statistic: str = "auto", completeness: float = 0.9) -> Annual:
+def months_with_data(field: Field, index: int) -> np.ndarray:
+    """It computes, if the field is lazy."""
+    values = field.values[index]
+    return np.unique(field.time.month[np.asarray(np.isfinite(values).any(axis=(0, *range(2, values.ndim))))])
+
+
+def annual(
+    field: Field,
+    index: int,
+    *,
+    statistic: str = "auto",
+    completeness: float = 0.9,
+    months: np.ndarray | None = None,
+) -> Annual:
     """The variable at `index`, by year. Lazy if the field is.
 
     A year that has less than `completeness` of its days is missing. In any other, an absent day takes its
     month's usual value plus the year's mean anomaly, so that losing a winter month does not warm the year.
-    If only some months are on the time axis, the year is that season.
+    If only some months are given, or are on the time axis, the year is that season.
     """
     source = field.source
     assert source is not None, "a remapped field has no stated units"
@@ -59,21 +73,26 @@ def annual(field: Field, index: int, *, statistic: str = "auto", completeness: f
     stated, conversion = axes.attribute(ds.variables[name], "units"), source.conversions[index]
     steps = len(field.time)
     scale = np.broadcast_to(conversion.scale, steps)[source.layout.orders[source.layout.time]]
-    values = (field.values[index] - np.float64(conversion.offset)) / _along_time(scale, field)
+    values, time = field.values[index], field.time
+    if months is not None:
+        rows = np.flatnonzero(np.isin(time.month, months))
+        values, time, scale = values[:, rows], time.take(rows), scale[rows]
+    season = tuple(np.unique(time.month).tolist())
+    values = (values - np.float64(conversion.offset)) / _along_time(scale, field)
     lower, upper = ((bound - conversion.offset) / scale[0] for bound in (preset.lower, preset.upper))
-    if field.time.frequency.endswith("year"):
-        return Annual(values, field.time.year.astype(int), stated, "value", (lower, upper))
-    calendar = _Calendar.of(field.time, _calendar_name(ds))
+    if time.frequency.endswith("year"):
+        return Annual(values, time.year.astype(int), stated, "value", (lower, upper), season)
+    calendar = _Calendar.of(time, _calendar_name(ds))
     if statistic == "auto":
         is_sum = re.search(r"time:\s*sum", axes.attribute(ds.variables[name], "cell_methods"))
         statistic = "total" if preset.intermittent or is_sum else "mean"
     if statistic == "mean":
         means = calendar.means(values, completeness)
-        return Annual(means, calendar.years, stated, statistic, (lower, upper))
+        return Annual(means, calendar.years, stated, statistic, (lower, upper), season)
     amount, per_day = _as_amount(stated, calendar.step_days, scale if preset.intermittent else None)
     means = calendar.means(values * _along_time(per_day, field), completeness)
     totals = means * _along_time(calendar.days.sum(axis=1), field)
-    return Annual(totals, calendar.years, amount, statistic, (0.0 if lower == 0 else -np.inf, np.inf))
+    return Annual(totals, calendar.years, amount, statistic, (0.0 if lower == 0 else -np.inf, np.inf), season)
 
 
 def _along_time(series: np.ndarray, field: Field) -> np.ndarray:

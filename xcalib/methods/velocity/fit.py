@@ -10,7 +10,7 @@ import xarray as xr
 from dask.base import is_dask_collection, tokenize
 
 from xcalib.data import axes
-from xcalib.data.annual import annual, with_dates
+from xcalib.data.annual import annual, months_with_data, with_dates
 from xcalib.data.conventions import as_new_file
 from xcalib.data.field import read_field
 from xcalib.data.fits import Domain
@@ -60,9 +60,13 @@ class FittedVelocity(Fit):
         heights = read_heights(ds, method.elevation, field.space, _ROLE) if method.elevation else None
         months = tuple(np.unique(field.time.month).tolist())
         records, about = [], []
-        for name, values in zip(map(str, field.names), series, strict=True):
-            records.append(training.train(method, name, values, field.grid.points, heights))
-            subject = _subject(name, values.statistic, months)
+        for index, name in enumerate(map(str, field.names)):
+            values = training.loaded(name, series[index])
+            # A table of one season comes with the other months empty.
+            if np.isnan(values.values).all() and (season := months_with_data(field, index)).size:
+                values = training.loaded(name, annual(field, index, months=season, **rule))
+            records.append(training.train(method, name, values, field.grid.points, heights, field.is_lazy))
+            subject = _subject(name, values.statistic, values.months)
             about.append({"subject": subject, "units": values.units, "fit": _diagnose(name, records[-1])})
         domain = Domain(tuple(map(str, field.names)), field.presets, field.grid, field.time.frequency, months)
         return cls(method, domain, records, about, field.space, field.is_lazy)

@@ -1,6 +1,7 @@
 """From a labelled variable to the record of its fit. Each chain is a Dask task."""
 
 import zlib
+from dataclasses import replace
 from typing import Any
 
 import dask.threaded
@@ -39,16 +40,20 @@ def schema(method: Velocity, cells: int, knots: int) -> Schema:
     return Schema(_COLUMNS, sizes)
 
 
-def train(
-    method: Velocity, name: str, annual: Annual, points: np.ndarray, heights: np.ndarray | None
-) -> Record:
+def loaded(name: str, annual: Annual) -> Annual:
     if annual.values.size > MOST_VALUES:
         raise InputError(
             f"{name!r} has {annual.values.size:,} annual values, and the limit is {MOST_VALUES:,}. "
             "Coarsen the grid: the fitted surface is far smoother than it."
         )
+    return replace(annual, values=np.asarray(annual.values))
+
+
+def train(
+    method: Velocity, name: str, annual: Annual, points: np.ndarray, heights: np.ndarray | None, is_lazy: bool
+) -> Record:
     # Members of an ensemble are further samples of the same years.
-    values = np.asarray(annual.values).reshape(-1, len(points))
+    values = annual.values.reshape(-1, len(points))
     years = np.tile(annual.years, len(annual.values))
     observed = np.isfinite(values).any(axis=0)
     require_record(values, years, repr(name))
@@ -63,7 +68,7 @@ def train(
         require_record(values[:, used], years, f"The even sample of the sites of {name!r}")
     sites = Sites.of(values[:, used], years, points[used], None if heights is None else heights[used])
     span = years[np.isfinite(values[:, used]).any(axis=1)]
-    return _sample(method, name, sites, is_lazy=not isinstance(annual.values, np.ndarray)) | {
+    return _sample(method, name, sites, is_lazy) | {
         "record_years": np.array([span.min(), span.max()], float),
         "bounds": np.array(annual.bounds),
         "observed": observed,
