@@ -62,15 +62,7 @@ NOT_APPLICABLE = {
     "the_change_of_150_years_is_kept": {
         "eqm": "Inside the training range, empirical quantile mapping rescales a change by definition."
     },
-    "members_are_pooled_for_training": {
-        "gauges": "A daily regression needs one weather, so it refuses them."
-    },
     "members_are_corrected_one_by_one": _NO_RUN,
-}
-
-# These apply and do not hold. Each is run, and must be struck off once it passes.
-FAULTS = {
-    ("a_grid_may_reach_the_pole", "generator"): "It draws on a plane, and refuses cells of very uneven size.",
 }
 
 

@@ -55,14 +55,14 @@ def build_timeline(
         previous=previous[row],
         following=following[row],
         year=np.tile(year_index, members)[row],
-        windows=_windows(years),
+        windows=moving_windows(years),
         date=np.tile(year + position, members)[row],
         shuffled=shuffled,
         priority=np.argsort(shuffled),
     )
 
 
-def _windows(years: np.ndarray) -> np.ndarray:
+def moving_windows(years: np.ndarray) -> np.ndarray:
     """Windows that move a year at a time. Each serves its middle year, and the outer ones serve the ends."""
     windows = []
     for period in np.split(np.arange(len(years)), np.flatnonzero(np.diff(years) > _BREAK_YEARS) + 1):

@@ -66,7 +66,7 @@ def a_station_table_is_read_as_its_dataset(verb, folder):
     table = xcalib.read_stations("table.csv", date_order="dmy")
     assert table.station.values.tolist() == ds.station.values.tolist()
     assert table.tas.count() == ds.tas.size
-    if role == "sim":  # without the empty days that the reader puts between the rows
+    if verb.name == "spde":  # which would predict the empty days that the reader puts between the rows
         table = table.dropna("time")
     verb.check(verb.run(given._replace(**{role: table})), given)
 

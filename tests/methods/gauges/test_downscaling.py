@@ -132,3 +132,23 @@ def test_shifted_dates_and_distant_gauges_are_told():
 def test_refusals(options, message):
     with pytest.raises(xcalib.InputError, match=message):
         SIM.calib.downscale(**options)
+
+
+def test_a_change_in_wind_and_rain_is_kept_outside_the_record_where_the_field_says_little():
+    def with_wind(ds):
+        return ds[["pr"]].assign(
+            sfcWind=(abs(ds.tas - 260) / 4).drop_attrs(deep=False).assign_attrs(units="m/s")
+        )
+
+    field, rng = with_wind(SIM), np.random.default_rng(0)
+    ref = with_wind(REF).isel(time=rng.permutation(48)).assign_coords(time=REF.time)
+    with pytest.warns(UserWarning, match="synchronous"):
+        fit = xcalib.GaugeDownscaler(**QUICK, harmonics=0).fit(ref=ref, hist=field)
+    months = [np.datetime64(f"{year}-01-01") + np.arange(3) for year in range(2071, 2091)]
+    usual = field.assign_coords(time=np.concatenate(months).astype("M8[ns]"))
+    with xr.set_options(keep_attrs=True):
+        runs = usual, 2 * usual, usual.assign(pr=usual.pr.where(rng.random(usual.pr.shape) < 0.4, 0))
+    before, doubled, drier = (fit.apply(run, HELD).mean() for run in runs)
+    assert float(doubled.pr / before.pr) == pytest.approx(2, rel=0.1)
+    assert float(doubled.sfcWind / before.sfcWind) == pytest.approx(2, rel=0.05)
+    assert float(drier.pr_probability / before.pr_probability) == pytest.approx(0.4, abs=0.07)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +17,6 @@ from xcalib.data.training import read_training
 from xcalib.errors import InputError
 from xcalib.methods.fitted import Fit
 from xcalib.methods.gauges import network, stations
-from xcalib.methods.gauges.change import Climate
 from xcalib.methods.gauges.method import GaugeDownscaler
 from xcalib.methods.gauges.network import Record, Relations
 from xcalib.methods.gauges.regressions import Plain, Spatial
@@ -25,7 +24,6 @@ from xcalib.methods.gauges.relation import Relation, Scales, Sites
 from xcalib.methods.spde import storage
 from xcalib.methods.spde.fit import FittedSPDE
 from xcalib.methods.spde.forecast import Steps
-from xcalib.methods.spde.graph import Survey
 from xcalib.methods.spde.objective import Runner
 from xcalib.methods.spde.parts import Response
 from xcalib.methods.spde.reading import dates_of
@@ -60,10 +58,9 @@ class FittedGaugeDownscaler(Fit):
         if to is not None:
             _sites_of(method, read_places(to), to, field)
         record = _record_of(observed, field, heights)
-        gauges, spde = (
-            Sites(observed.grid.points, heights),
-            FittedSPDE._train(method._spde(), field),
-        )
+        gauges = Sites(observed.grid.points, heights)
+        # The regression rescales the field, so the bias of Laplace's method is not worth the time.
+        spde = FittedSPDE._train(method._spde(), field, may_propagate=False)
         relations = _relations(method, spde, gauges, record, field, _field_at(spde, gauges, field))
         return cls(
             method, spde._domain, spde, stations.describe(ref, observed.space), gauges, record, relations
@@ -104,7 +101,7 @@ class FittedGaugeDownscaler(Fit):
             network.downscale_block,
             *(self._relations, self._record, self._gauges, places),
             identity=(storage.checksum(self._plain_arrays()), self.method.form, places and tuple(places)),
-            survey=self._survey(field),
+            follows_change=bool(self._record.lacks(dates_of(field)).any()),
         )
         outside = _unserved(field, space, (places or self._gauges).elevation).reshape(space.grid.shape)
         if outside.any():
@@ -114,11 +111,6 @@ class FittedGaugeDownscaler(Fit):
             field, space, array, spde._suffixes, f"xcalib: {', '.join(self._domain.names)} {what}{caveat}"
         )
 
-    def _survey(self, field: Field) -> Survey | None:
-        """None where no date needs the run's change, which takes a pass over the whole run."""
-        climate = Climate.of(self.spde._parts, self._domain.presets, self.spde._sites)
-        return climate.survey if self._record.lacks(dates_of(field))[list(climate.means)].any() else None
-
     def _plain_arrays(self) -> storage.Arrays:
         arrays = self.spde._plain_arrays() | storage.named(
             "gauge", self._gauges._asdict() | self._record._asdict()
@@ -127,7 +119,9 @@ class FittedGaugeDownscaler(Fit):
             for part in own:
                 arrays |= storage.named(
                     f"gauge_{part.response.role}{index}",
-                    part.scales._asdict() | part.regression._asdict() | {"monthly": part.monthly},
+                    part.scales._asdict()
+                    | part.regression._asdict()
+                    | {"monthly": part.monthly, "factor": part.factor},
                 )
         return arrays
 
@@ -146,6 +140,7 @@ class FittedGaugeDownscaler(Fit):
                     storage.restored(Scales, f"gauge_{p.response.role}{i}", arrays),
                     storage.restored(kind, f"gauge_{p.response.role}{i}", arrays),
                     arrays[f"gauge_{p.response.role}{i}_monthly"],
+                    float(arrays.get(f"gauge_{p.response.role}{i}_factor", 1)),  # optional in format 1
                 )
                 for p in own
             ]
@@ -166,10 +161,8 @@ def _require_usable(ref: Field, hist: Field) -> None:
             f"ref has {ref.grid}, and must have from {FEWEST_GAUGES} to {MOST_GAUGES:,} stations. "
             "Split a larger network by region."
         )
-    if ref.values.shape[1] > 1 or hist.values.shape[1] > 1:
-        raise InputError(
-            "ref or hist has several members, and a daily regression needs one weather. Select one."
-        )
+    if ref.values.shape[1] > 1:
+        raise InputError(f"ref is an ensemble of {ref.values.shape[1]} members. Select one of them.")
     if not np.isin(dates_of(hist), dates_of(ref)).any():
         raise InputError(
             "hist and ref have no date in common, which daily regressions need. "
@@ -206,11 +199,16 @@ def _record_of(ref: Field, hist: Field, heights: np.ndarray) -> Record:
 
 
 def _field_at(spde: FittedSPDE, gauges: Sites, hist: Field) -> np.ndarray:
-    """(part, day, gauge): the regressors."""
-    places = spde._places(gauges.points, gauges.elevation[:, :0])
-    array = spde._predict(
-        hist, places, (sum(map(len, spde._parts)), len(gauges.points)), network.field_of_block
-    )
+    """(part, day, gauge): the regressors. The members of an ensemble take turns, so a day counts once."""
+    places, members = spde._places(gauges.points, gauges.elevation[:, :0]), hist.values.shape[1]
+    if members > 1:
+        turn = np.arange(len(hist.time)).reshape(-1, *[1] * len(hist.grid.shape)) % members
+        values = hist.values[:, :1]
+        for member in range(1, members):
+            values = np.where(turn == member, hist.values[:, member : member + 1], values)
+        hist = replace(hist, values=values)
+    shape = (sum(map(len, spde._parts)), len(gauges.points))
+    array = spde._predict(hist, places, shape, network.field_of_block, follows_change=False)
     return Runner(hist.is_lazy).compute([array[:, 0]])[0].astype(float)
 
 

@@ -2,13 +2,15 @@
 
 import warnings
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
 
-from xcalib.methods.gauges.change import change_on
 from xcalib.methods.gauges.relation import Relation, Sites
-from xcalib.methods.spde.forecast import Forecaster, Steps, physical
+from xcalib.methods.spde.blocks import physical
+from xcalib.methods.spde.change import Change
+from xcalib.methods.spde.forecast import Forecaster, Steps
 from xcalib.methods.spde.predictive import summarize
 from xcalib.methods.spde.regression import fit_sites, seasonal_design
 
@@ -30,42 +32,37 @@ class Record(NamedTuple):
         return np.isnan(self.on(dates)).all(axis=2)
 
 
-def field_of_block(forecaster: Forecaster, block: np.ndarray, steps: Steps) -> np.ndarray:
-    """(part, day, place): the regressor of each part of each variable."""
-    days = [
-        [part.link_of_expectation() for own in day for part in own]
-        for day in forecaster.marginals(block, steps)
-    ]
-    return np.stack(days, axis=1)
+def field_of_block(forecaster: Forecaster, block: np.ndarray, steps: Steps, change: Change) -> np.ndarray:
+    """(part, day, place): the regressor of each part of each variable, without the change."""
+    days = forecaster.marginals(block, steps, change.shift, np.zeros_like(change.shift))
+    return np.stack([[part.link_of_expectation() for part in day] for day in days], axis=1)
 
 
 def downscale_block(
     forecaster: Forecaster,
     block: np.ndarray,
     steps: Steps,
+    change: Change,
     relations: Relations,
     record: Record,
     gauges: Sites,
     places: Sites | None,
-    surveyed: dict[str, np.ndarray] | None = None,
 ) -> np.ndarray:
-    """Statistics at the places, or at each gauge from the others. The forecaster has the gauges first."""
-    outside = record.lacks(steps.date)[..., None]
-    change = np.zeros(outside.shape, block.dtype)
-    if surveyed is not None:
-        change[:] = outside * change_on(steps, surveyed)[..., None]
-    fields, statistics = iter(field_of_block(forecaster, block - change, steps)), []
-    for index, (own, values) in enumerate(zip(relations, record.on(steps.date), strict=True)):
-        given = [(next(fields), values, steps.position) for _ in own]
-        parts = [
-            part.leave_out(gauges, *day) if places is None else part.predict(gauges, places, *day)
-            for part, day in zip(own, given, strict=True)
-        ]
-        shifts = [change[index] + outside[index] * part.monthly[steps.month - 1, None] for part in own]
-        statistics.append(
-            summarize([p._replace(mean=p.mean + shift) for p, shift in zip(parts, shifts, strict=True)])
-        )
-    return physical(statistics, forecaster.presets)
+    """Statistics at the places, or at each gauge from the others. The forecaster has the gauges first.
+
+    Outside the record, the run's change goes around the regression, which would rescale it like weather.
+    """
+    variables = [variable for variable, _ in forecaster.parts]
+    outside, values = record.lacks(steps.date)[variables], record.on(steps.date)
+    change = change._replace(shift=outside * change.shift)
+    fields, forecasts = field_of_block(forecaster, block, steps, change), []
+    for i, (variable, part) in enumerate(zip(variables, chain(*relations), strict=True)):
+        given = fields[i], values[variable], steps.position
+        found = part.leave_out(gauges, *given) if places is None else part.predict(gauges, places, *given)
+        found = found._replace(mean=found.mean + (outside[i] * part.monthly[steps.month - 1])[:, None])
+        shift, usual = (array[i, :, None] for array in change)
+        forecasts.append(found.changed(shift, usual if forecaster.presets[variable].relative else None))
+    return physical([summarize(own) for own in forecaster.by_variable(forecasts)], forecaster.presets)
 
 
 def synchrony(field: np.ndarray, values: np.ndarray, position: np.ndarray) -> tuple[float, int]:

@@ -1,19 +1,21 @@
 """One part of a variable at the gauges: the scale that it is regressed on, and the way back."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import special
 
 from xcalib.errors import InputError
+from xcalib.methods.gauges.forecast import Forecast
 from xcalib.methods.gauges.regressions import Design, Moments, Plain, Spatial
 from xcalib.methods.gauges.seasons import monthly_offsets
 from xcalib.methods.spde.parts import Response
 from xcalib.methods.spde.regression import choose_harmonics, fit_sites, seasonal_design
 
 _POWERS = (0.0, 0.25, 0.5)
-_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
 _FEWEST_VALUES, _WORK, _FEWEST_DAYS, _MOST_DAYS = 20, 2e8, 20, 1000
+_SAMPLES = 10  # of days: the first for the fit, and all for its totals
 
 
 class Sites(NamedTuple):
@@ -30,39 +32,6 @@ class Scales(NamedTuple):
     seasons: np.ndarray  # (gauge, term): each gauge's log odds of a wet day, in the published form
 
 
-class Forecast(NamedTuple):
-    """A normal variable, and what turns it into an observation."""
-
-    mean: np.ndarray
-    variance: np.ndarray
-    link: str  # "identity", "probit", "logit" or "power"
-    power: float
-    least: float
-
-    def _observed(self, z: np.ndarray) -> np.ndarray:
-        if self.link != "power":
-            return special.expit(z) if self.link == "logit" else z
-        return np.maximum(
-            special.inv_boxcox(np.maximum(z, special.boxcox(self.least, self.power)), self.power), 0
-        )
-
-    def moments(self) -> Moments:
-        if self.link == "identity":
-            return self.mean, self.variance
-        sd = np.sqrt(self.variance)
-        if self.link == "probit":
-            chance = special.ndtr(self.mean / sd)
-            return chance, chance * (1 - chance)
-        first, second = np.zeros((2, *sd.shape))
-        for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
-            value = self._observed(self.mean + node * sd)
-            first, second = first + weight * value, second + weight * value**2
-        return first, np.maximum(second - first**2, 0)
-
-    def quantile(self, level: np.ndarray | float) -> np.ndarray:
-        return self._observed(self.mean + np.sqrt(self.variance) * special.ndtri(level))
-
-
 class Relation(NamedTuple):
     """`field` is always (day, place): the link of the SPDE's expectation. `values` are the gauges' own."""
 
@@ -70,6 +39,7 @@ class Relation(NamedTuple):
     scales: Scales
     regression: Any
     monthly: np.ndarray = np.zeros(12)  # added to a forecast's mean on dates outside the gauges' record
+    factor: float = 1.0  # on the mean intensity, since no power makes the residuals quite normal
 
     @classmethod
     def fit(
@@ -92,17 +62,33 @@ class Relation(NamedTuple):
             design = seasonal_design(position, choose_harmonics(observed, position, "bernoulli"))
             seasons = fit_sites(observed, design, "bernoulli")[:, :-2]
         days = np.flatnonzero(~np.isnan(observed).all(axis=1))
-        if not published:
-            days = days[
-                :: -(-len(days) // int(np.clip(_WORK / values.shape[1] ** 3, _FEWEST_DAYS, _MOST_DAYS)))
-            ]
+        most = (
+            len(days) if published else int(np.clip(_WORK / values.shape[1] ** 3, _FEWEST_DAYS, _MOST_DAYS))
+        )
+        stride = -(-len(days) // most)
+        samples = [
+            (field[rows], values[rows], position[rows])
+            for rows in (days[start::stride] for start in range(min(stride, _SAMPLES)))
+        ]
         powers = _POWERS if response.role == "intensity" and not published else (0.0,)
         blanks = [
             cls(response, Scales(power, np.zeros(3), np.ones(3), seasons), Plain if published else Spatial)
             for power in powers
         ]
-        fits = [blank._fitted(gauges, field[days], values[days], position[days]) for blank in blanks]
-        return max(fits, key=lambda pair: pair[1])[0]
+        best = max((blank._fitted(gauges, *samples[0]) for blank in blanks), key=lambda pair: pair[1])[0]
+        return best._keeping_totals(gauges, samples) if len(powers) > 1 else best
+
+    def _keeping_totals(self, gauges: Sites, samples: Sequence[tuple[np.ndarray, ...]]) -> "Relation":
+        """With the factor by which gauges that are left out get their rain, shrunk as far as it is chance."""
+        totals = []
+        for field, values, position in samples:
+            amounts = self.response.observe(values)
+            expected = self.leave_out(gauges, field, values, position).moments()[0]
+            totals.append(np.nansum([amounts, expected + 0 * amounts], axis=2))
+        observed, predicted = np.concatenate(totals, axis=1)
+        excess = np.log(observed.sum() / predicted.sum())
+        noise = np.linalg.norm(observed / observed.sum() - predicted / predicted.sum())
+        return self._replace(factor=float(np.exp(excess**3 / max(excess**2 + noise**2, 1e-300))))
 
     def _fitted(
         self, gauges: Sites, field: np.ndarray, values: np.ndarray, position: np.ndarray
@@ -172,6 +158,7 @@ class Relation(NamedTuple):
             self._link,
             power,
             self.response.threshold,
+            self.factor,
         )
 
     def predict(

@@ -8,12 +8,12 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from xcalib.data import axes
+from xcalib.data.maps import find_map, read_map
 from xcalib.data.places import read_places
 from xcalib.data.space import Space
 from xcalib.errors import InputError
 from xcalib.geometry.grid import Grid
 from xcalib.geometry.remap import remap_weights
-from xcalib.methods.spde.reading import find_map, read_map
 
 _NAMES = ("elevation", "orog", "elev", "altitude", "alt", "dem", "topo")
 _STANDARD_NAMES = ("surface_altitude", "altitude", "height_above_mean_sea_level")

@@ -12,6 +12,7 @@ import xarray as xr
 from xcalib.data import axes
 from xcalib.data.field import Field
 from xcalib.data.fits import Domain
+from xcalib.data.maps import read_map
 from xcalib.data.places import read_places
 from xcalib.data.space import Space
 from xcalib.data.training import read_like
@@ -20,7 +21,7 @@ from xcalib.geometry.land import is_land
 from xcalib.geometry.mesh import Cap, Mesh
 from xcalib.methods.fitted import Fit
 from xcalib.methods.spde import graph, storage, summaries
-from xcalib.methods.spde.forecast import realizations_of_block, statistics_of_block
+from xcalib.methods.spde.blocks import realizations_of_block, statistics_of_block
 from xcalib.methods.spde.geography import Geography, choose_geography, own_land
 from xcalib.methods.spde.inference import Estimate
 from xcalib.methods.spde.method import MOST_REALIZATIONS, SPDE, VARIANTS
@@ -28,7 +29,7 @@ from xcalib.methods.spde.model import Model
 from xcalib.methods.spde.objective import BLOCK_DAYS, Runner
 from xcalib.methods.spde.parts import FEWEST_SITES, Part, Response, Training, fit_part
 from xcalib.methods.spde.predictive import RAIN_STATISTICS, STATISTICS
-from xcalib.methods.spde.reading import land_fraction, read_map
+from xcalib.methods.spde.reading import land_fraction
 from xcalib.methods.spde.results import labelled_realizations, labelled_statistics
 from xcalib.methods.spde.trend import Places, Trend
 from xcalib.numerics.problems import check_count
@@ -49,7 +50,7 @@ class FittedSPDE(Fit):
     _covariate_units: tuple[str, ...]
 
     @classmethod
-    def _train(cls, method: SPDE, field: Field) -> Self:
+    def _train(cls, method: SPDE, field: Field, may_propagate: bool = True) -> Self:
         assert field.source is not None
         ds, points = axes.as_dataset(field.source.obj, "the data"), field.grid.points
         variables, members, steps = field.values.shape[:3]
@@ -66,9 +67,8 @@ class FittedSPDE(Fit):
             searched = geography
             if method.training_cells is not None:
                 searched = choose_geography(points, method.training_cells, method.region, land)
-            training = Training(
-                method, runner, geography, searched, sites, np.tile(field.time.position, members)
-            )
+            position = np.tile(field.time.position, members)
+            training = Training(method, runner, geography, searched, sites, position, may_propagate)
             names = tuple(map(str, field.names))
             parts = tuple(
                 tuple(
@@ -155,7 +155,7 @@ class FittedSPDE(Fit):
         function: Callable[..., np.ndarray],
         *args: Any,
         identity: Any = None,
-        survey: graph.Survey | None = None,
+        follows_change: bool = True,
     ) -> Any:
         """See `graph.predict`. `identity` stands for `args` where those are not plain values."""
         is_seasonal = any(part.trend.harmonics for own in self._parts for part in own)
@@ -169,7 +169,9 @@ class FittedSPDE(Fit):
             places,
         )
         token = (storage.checksum(self._plain_arrays()), repr(self.method), tuple(places), identity or args)
-        return graph.predict(token, ingredients, field, position, shape, function, *args, survey=survey)
+        return graph.predict(
+            token, ingredients, field, position, shape, function, *args, follows_change=follows_change
+        )
 
     def _plain_arrays(self) -> storage.Arrays:
         mesh, land, cap = self._geography.mesh, self._geography.land, self._geography.cap

@@ -1,22 +1,21 @@
 """The Dask graph that applies a fit: one task for each block of days."""
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import dask.array as da
 import numpy as np
-from dask.task_spec import TaskRef
 
 from xcalib.data.field import Field
 from xcalib.errors import InputError
+from xcalib.methods.spde.change import change_on, survey
 from xcalib.methods.spde.forecast import Forecaster, Steps
 from xcalib.methods.spde.objective import BLOCK_DAYS, Sealed
 from xcalib.methods.spde.reading import dates_of
-from xcalib.parallel.workflow import Workflow, call
+from xcalib.parallel.workflow import Record, Workflow, call
 
 _BLOCK_VALUES, _MOST_DAY_VALUES = 2**24, 2**28
-Survey = Callable[[Workflow, Sequence[TaskRef], Sequence[Steps]], TaskRef]
 
 
 def as_dask(values: Any, chunks: tuple[int, ...]) -> da.Array:
@@ -39,17 +38,17 @@ def predict(
     shape: tuple[int, ...],
     function: Callable[..., np.ndarray],
     *args: Any,
-    survey: Survey | None = None,
+    follows_change: bool,
 ) -> da.Array:
-    """The (row, member, time, *space) array of function(forecaster, block, steps, *args).
+    """The (row, member, time, *space) array of function(forecaster, block, steps, change, *args).
 
-    `ingredients` make the forecaster, and `shape` is (row, *space). `survey` adds a task that sees all
-    blocks, and whose result is a last argument of `function`.
+    `ingredients` make the forecaster, and `shape` is (row, *space). Finding the change takes a pass
+    over all blocks first.
     """
     require_small_step(size := int(np.prod(shape)))
     days, dates = int(np.clip(_BLOCK_VALUES // size, 1, BLOCK_DAYS)), dates_of(field)
     values = as_dask(field.values, (-1, 1, days, *[-1] * len(field.grid.shape)))
-    work = Workflow("spde-apply", identity, function.__name__, shape, position, dates, values)
+    work = Workflow("spde-apply", identity, function.__name__, shape, position, dates, values, follows_change)
     forecaster = work.task("forecaster", 0, _forecaster, work.share("fit", Sealed(ingredients)))
     shared = work.share("arguments", Sealed((function, shape, *args)))
     steps = [
@@ -58,8 +57,8 @@ def predict(
         for start in range(0, len(dates), days)
     ]
     given = work.read(values)
-    found = [survey(work, given, steps)] if survey else []
-    blocks = [call(_block, shared, forecaster, *pair, *found) for pair in zip(given, steps, strict=True)]
+    found = survey(work, forecaster, given, steps) if follows_change else None
+    blocks = [call(_block, shared, forecaster, *pair, found) for pair in zip(given, steps, strict=True)]
     chunks = ((shape[0],), *values.chunks[1:3], *((size,) for size in shape[1:]))
     return work.array("spde", blocks, chunks, np.float32)
 
@@ -83,8 +82,9 @@ def _forecaster(ingredients: Sealed) -> Forecaster:
 
 
 def _block(
-    shared: Sealed, forecaster: Forecaster, block: np.ndarray, steps: Steps, *found: Any
+    shared: Sealed, forecaster: Forecaster, block: np.ndarray, steps: Steps, found: Record | None
 ) -> np.ndarray:
     function, shape, *args = shared.value
-    result = function(forecaster, block.reshape(len(block), len(steps.date), -1), steps, *args, *found)
+    block, change = block.reshape(len(block), len(steps.date), -1), change_on(forecaster, steps, found)
+    result = function(forecaster, block, steps, change, *args)
     return result.astype(np.float32, copy=False).reshape(shape[0], 1, len(steps.date), *shape[1:])

@@ -82,6 +82,7 @@ class Training:
     searched: Geography  # the same, or a coarser mesh to estimate the hyperparameters on
     sites: Places
     position: np.ndarray  # in the year, of each row
+    may_propagate: bool
 
 
 class Layout(NamedTuple):
@@ -99,10 +100,18 @@ class Layout(NamedTuple):
             local.coefficients[np.flatnonzero(pole * sites.points[:, 2] > 1 - 1e-13)[1:]] = np.nan
         return cls(local, mesh.locate(sites.points), mesh.size)
 
+    def offsets(self, position: np.ndarray) -> np.ndarray:
+        """(day, site)"""
+        coefficients = self.local.coefficients
+        return seasonal_design(position, coefficients.shape[1] // 2) @ coefficients.T
 
-def reduce_block(response: Response, values: np.ndarray, position: np.ndarray, layout: Layout) -> Reduced:
-    coefficients, spread, _ = layout.local
-    offsets = seasonal_design(position, coefficients.shape[1] // 2) @ coefficients.T
+
+def reduce_block(
+    response: Response, values: np.ndarray, position: np.ndarray, layout: Layout, shift: Any = 0.0
+) -> Reduced:
+    """`shift` is added to the offsets of each day."""
+    offsets, spread = layout.offsets(position), layout.local.spread
+    offsets += np.reshape(shift, (-1, 1))
     return FAMILIES[response.family].reduce(
         response.observe(values) / spread, offsets / spread, layout.cells, layout.size
     )
@@ -120,7 +129,8 @@ def fit_part(training: Training, response: Response, values: Any) -> Part:
     ]
     days = Days.of(training.runner, geography.pattern, blocks)
     totals = days.counts.sum(axis=0)
-    propagated = needs_propagation(response.family, np.median(totals[totals > 0]) / len(values))
+    density = np.median(totals[totals > 0]) / len(values)
+    propagated = training.may_propagate and needs_propagation(response.family, density)
     if method.training_steps is not None:
         days = days.sample(-(-method.training_steps // BLOCK_DAYS))
     settings = {name: getattr(method, name) for name in ("starts", "iterations", "draws", "seed")}

@@ -8,12 +8,12 @@ from dask.base import is_dask_collection
 from xcalib.data.axes import as_dataset
 from xcalib.data.field import maps_in, space_of
 from xcalib.data.limits import require_room
+from xcalib.data.maps import read_map
 from xcalib.data.places import read_places
 from xcalib.methods.options import make_method
 from xcalib.methods.spde.graph import require_small_step
 from xcalib.methods.spde.method import MOST_REALIZATIONS, SPDE
 from xcalib.methods.spde.predictive import STATISTICS
-from xcalib.methods.spde.reading import read_map
 from xcalib.numerics.problems import check_count
 
 

@@ -1,0 +1,56 @@
+"""The predictive distribution of a gauge's value."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from xcalib.methods.gauges.regressions import Moments
+
+_NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(12)
+_LOGITS_IN_A_PROBIT = 1.7
+
+
+class Forecast(NamedTuple):
+    """A normal variable, and what turns it into an observation."""
+
+    mean: np.ndarray
+    variance: np.ndarray
+    link: str  # "identity", "probit", "logit" or "power"
+    power: float
+    least: float
+    factor: float  # see `Relation`
+
+    def _observed(self, z: np.ndarray) -> np.ndarray:
+        if self.link != "power":
+            return special.expit(z) if self.link == "logit" else z
+        return np.maximum(
+            special.inv_boxcox(np.maximum(z, special.boxcox(self.least, self.power)), self.power), 0
+        )
+
+    def moments(self) -> Moments:
+        if self.link == "identity":
+            return self.mean, self.variance
+        sd = np.sqrt(self.variance)
+        if self.link == "probit":
+            chance = special.ndtr(self.mean / sd)
+            return chance, chance * (1 - chance)
+        first, second = np.zeros((2, *sd.shape))
+        for node, weight in zip(_NODES, _WEIGHTS / _WEIGHTS.sum(), strict=True):
+            value = self._observed(self.mean + node * sd)
+            first, second = first + weight * value, second + weight * value**2
+        return self.factor * first, self.factor**2 * np.maximum(second - first**2, 0)
+
+    def quantile(self, level: np.ndarray | float) -> np.ndarray:
+        return self._observed(self.mean + np.sqrt(self.variance) * special.ndtri(level))
+
+    def changed(self, shift: np.ndarray, usual: np.ndarray | None) -> "Forecast":
+        """By a shift of the field's offsets. Given their `usual` mean, Gaussian values change by a ratio."""
+        scale = np.ones_like(shift)
+        if self.link == "probit":
+            shift = shift / _LOGITS_IN_A_PROBIT * np.sqrt(self.variance)
+        elif self.link == "power":
+            scale, shift = np.exp(self.power * shift), special.boxcox(np.exp(shift), self.power)
+        elif self.link == "identity" and usual is not None:
+            scale, shift = np.maximum(1 + shift / np.where(usual > 0, usual, np.inf), 0), 0 * shift
+        return self._replace(mean=scale * self.mean + shift, variance=scale**2 * self.variance)
