@@ -32,8 +32,7 @@ def demo(job: Job) -> None:
     click.echo("The data is synthetic: seeded random numbers that describe no real place or model.")
     click.echo("The first run in a new install compiles for a minute or two.", err=True)
     data = _store_inputs(jobs)
-    with job.cluster() as start_workers:
-        start_workers()
+    with job.cluster(at_once=True):
         jobs["fit"].save(xcalib.SPECD().fit(ref=data["ref"], hist=data["hist"]))
         fit = xcalib.load(jobs["fit"].output, storage_options=job.storage_options)
         for name in ("held_out", "future"):

@@ -57,7 +57,7 @@ def _dispatch(job: Job, given: dict[str, Any], for_grid: Any, for_stations: Any)
     job.check_output(*(given.get(name) for name in ("sim", "ref", "hist")))
     inputs = {name: given.pop(name) for name in _INPUTS if name in given}
     scores = {"scores": given.pop("scores")} if "scores" in given else {}
-    chosen, ref = {name: value for name, value in given.items() if value is not None}, job.open(inputs["ref"])
+    chosen, ref = options.chosen(given), job.open(inputs["ref"])
     if is_stations(ref):
         foreign = [name for name in chosen if name in (*_FIELDS, *_MAPS)]
         foreign = [name for name in foreign if name not in xcalib.GaugeDownscaler.__dataclass_fields__]

@@ -31,7 +31,7 @@ def evaluate(job: Job, sim: str, ref: str, saved: str | None, variables: verbs.N
     if job.resume:
         raise click.UsageError("A report is written at once, so there is nothing to resume. Use --overwrite.")
     report.require_free(job.location, job.overwrite)
-    given = {name: value for name, value in given.items() if value is not None}
+    given = options.chosen(given)
     given |= {name: job.open(given[name]) for name in ("raw", "future", "raw_future") if name in given}
     fit = None if saved is None else xcalib.load(saved, storage_options=job.storage_options)
     observed = job.open(ref)

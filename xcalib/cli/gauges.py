@@ -32,13 +32,12 @@ def run(
 ) -> None:
     from xcalib.data.training import training_run
 
-    method = xcalib.GaugeDownscaler(**spde.chosen(given))
+    method = xcalib.GaugeDownscaler(**options.chosen(given))
     job.check_output(sim, ref, hist, to)
     spde.check_maps(job, maps)
     field, observed, places = job.open(sim), job.open(ref), None if to is None else job.open(to)
     past = training_run(field, observed, None if hist is None else job.open(hist))
-    with job.cluster() as start_workers:
-        start_workers()
+    with job.cluster(at_once=True):
         fit = _fit(method, observed, past, variables, places)
         job.write(fit.apply(field, places))
         spde.report(job, fit, maps, with_result=True)
@@ -55,13 +54,12 @@ def fit_and_save(
     **given: Any,
 ) -> None:
     """Here `to` can only lend its elevations to the gauges."""
-    method = xcalib.GaugeDownscaler(**spde.chosen(given))
+    method = xcalib.GaugeDownscaler(**options.chosen(given))
     job.require_zarr()
     job.check_output(ref, hist, to)
     spde.check_maps(job, maps)
     observed, past, places = job.open(ref), job.open(hist), None if to is None else job.open(to)
-    with job.cluster() as start_workers:
-        start_workers()
+    with job.cluster(at_once=True):
         fit = _fit(method, observed, past, variables, places)
         job.save(fit)
         spde.report(job, fit, maps, with_result=False)

@@ -1,7 +1,7 @@
 """One run of a command: its inputs, its cluster and its output."""
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -54,13 +54,16 @@ class Job:
 
         return open_input(path, storage_options=self.storage_options, tables=self.tables)
 
-    def cluster(self) -> AbstractContextManager[Callable[[], None]]:
-        """Build graphs inside this, then call what it yields to start the workers."""
+    @contextmanager
+    def cluster(self, at_once: bool = False) -> Iterator[Callable[[], None]]:
+        """Build graphs inside this, then call what it yields to start the workers, unless `at_once`."""
         from xcalib.parallel import cluster
 
-        if self.scheduler:
-            return cluster.join(self.scheduler)
-        return cluster.start_local(self.workers, self.memory_limit)
+        size = self.workers, self.memory_limit
+        with cluster.join(self.scheduler) if self.scheduler else cluster.start_local(*size) as start_workers:
+            if at_once:
+                start_workers()
+            yield start_workers
 
     def written(self, result: xr.Dataset) -> AbstractContextManager[Callable[[Any], Any]]:
         """Write, and yield a function that computes other arrays without fitting again."""

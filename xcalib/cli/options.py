@@ -18,6 +18,11 @@ def together(*decorators: Callable[[Command], Command]) -> Callable[[Command], C
     return lambda command: functools.reduce(lambda inner, outer: outer(inner), reversed(decorators), command)
 
 
+def chosen(given: dict[str, Any]) -> dict[str, Any]:
+    """Options that were left out keep the defaults of the class."""
+    return {name: value for name, value in given.items() if value is not None}
+
+
 def _json_object(_ctx: click.Context, _param: click.Parameter, text: str | None) -> dict[str, Any] | None:
     try:
         value = json.loads(text) if text else None

@@ -65,11 +65,6 @@ _own_options = options.together(
 )
 
 
-def chosen(given: dict[str, Any]) -> dict[str, Any]:
-    """Options that were left out keep the defaults of the class."""
-    return {name: value for name, value in given.items() if value is not None}
-
-
 def check_maps(job: Job, folder: Path | None) -> None:
     for path in [folder / name for name in _MAPS] if folder else []:
         if path.exists() and not (job.overwrite or job.resume):
@@ -114,13 +109,12 @@ def spde(
     """Interpolate DATA with uncertainty, by the SPDE model."""
     from xcalib.methods.spde.verb import check_request
 
-    method = xcalib.SPDE(**chosen(given))
+    method = xcalib.SPDE(**options.chosen(given))
     job.check_output(data, to)
     check_maps(job, maps)
     ds, places = _only(job.open(data), variables), None if to is None else job.open(to)
     check_request(method, places, realizations)
-    with job.cluster() as start_workers:
-        start_workers()
+    with job.cluster(at_once=True):
         fit = method.fit(ds)
         job.write(
             fit.apply(ds, places)
@@ -135,13 +129,12 @@ def spde(
 @options.job("The Zarr store to save the fit in.")
 def fit_spde(job: Job, data: str, variables: tuple[str, ...], maps: Path | None, **given: Any) -> None:
     """Fit the SPDE model to DATA and save the fit."""
-    method = xcalib.SPDE(**chosen(given))
+    method = xcalib.SPDE(**options.chosen(given))
     job.require_zarr()
     job.check_output(data)
     check_maps(job, maps)
     ds = _only(job.open(data), variables)
-    with job.cluster() as start_workers:
-        start_workers()
+    with job.cluster(at_once=True):
         fit = method.fit(ds)
         job.save(fit)
         report(job, fit, maps, with_result=False)

@@ -1,7 +1,5 @@
 """``xcalib spectral`` and ``xcalib fit spectral``."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any
 
@@ -27,22 +25,9 @@ _method_options = options.together(
 )
 
 
-class _SamplingJob(Job):
-    """The sampler computes while it fits, so its workers must be there from the start."""
-
-    @contextmanager
-    def cluster(self) -> Iterator[Callable[[], None]]:
-        with super().cluster() as start_workers:
-            start_workers()
-            yield lambda: None
-
-
-def _prepared(job: Job, given: dict[str, Any]) -> tuple[Job, Any]:
+def _take_method(given: dict[str, Any]) -> Any:
     values = {field.name: given.pop(field.name) for field in fields(xcalib.Spectral)}
-    method = xcalib.Spectral(**{name: value for name, value in values.items() if value is not None})
-    if method.estimate == "posterior":
-        job = _SamplingJob(**{field.name: getattr(job, field.name) for field in fields(job)})
-    return job, method
+    return xcalib.Spectral(**options.chosen(values))
 
 
 @click.command()
@@ -50,8 +35,8 @@ def _prepared(job: Job, given: dict[str, Any]) -> tuple[Job, Any]:
 @_method_options
 def spectral(job: Job, **given: Any) -> None:
     """Correct the marginal distributions and spatial correlation of SIM."""
-    job, method = _prepared(job, given)
-    verbs.correct(job, method, **given)
+    method = _take_method(given)
+    verbs.correct(job, method, fit_computes=method.estimate == "posterior", **given)
 
 
 @click.command("spectral")
@@ -59,8 +44,8 @@ def spectral(job: Job, **given: Any) -> None:
 @_method_options
 def fit_spectral(job: Job, **given: Any) -> None:
     """Fit the spectral calibration and save the fit."""
-    job, method = _prepared(job, given)
-    verbs.fit_and_save(job, method, **given)
+    method = _take_method(given)
+    verbs.fit_and_save(job, method, fit_computes=method.estimate == "posterior", **given)
 
 
 COMMANDS, FITS = [spectral], [fit_spectral]

@@ -51,8 +51,7 @@ def velocity(job: Job, data: str, to: str | None, **given: Any) -> None:
     """Find how fast, and which way, the climate of DATA is moving."""
     job.check_output(data, to)
     ds, places = job.open(data), None if to is None else job.open(to)
-    with job.cluster() as start_workers:
-        start_workers()
+    with job.cluster(at_once=True):
         job.write(ds.calib.velocity(to=places, **_chosen(given)))
 
 
@@ -65,8 +64,7 @@ def fit_velocity(job: Job, data: str, variables: tuple[str, ...], **given: Any) 
     job.require_zarr()
     job.check_output(data)
     ds = job.open(data)
-    with job.cluster() as start_workers:
-        start_workers()
+    with job.cluster(at_once=True):
         job.save(method.fit(ds, variables=variables))
 
 

@@ -14,7 +14,15 @@ Names = dict[str, str | None]
 
 
 def correct(
-    job: Job, method: Any, *, sim: str, ref: str, hist: str | None, variables: Names, scores: bool
+    job: Job,
+    method: Any,
+    *,
+    sim: str,
+    ref: str,
+    hist: str | None,
+    variables: Names,
+    scores: bool,
+    fit_computes: bool = False,
 ) -> None:
     from xcalib.data.training import training_run
 
@@ -22,7 +30,7 @@ def correct(
     run, observed = job.open(sim), job.open(ref)
     past = training_run(run, observed, None if hist is None else job.open(hist))
     past, pairs = selected(past, observed, variables)
-    with job.cluster() as start_workers:
+    with job.cluster(at_once=fit_computes) as start_workers:
         fit = method.fit(ref=observed, hist=past, variables=pairs)
         result = fit.apply(run)
         start_workers()
@@ -32,12 +40,14 @@ def correct(
                 _score(job, fit, run, past, observed, pairs, compute)
 
 
-def fit_and_save(job: Job, method: Any, *, ref: str, hist: str, variables: Names) -> None:
+def fit_and_save(
+    job: Job, method: Any, *, ref: str, hist: str, variables: Names, fit_computes: bool = False
+) -> None:
     job.require_zarr()
     job.check_output(ref, hist)
     observed = job.open(ref)
     past, pairs = selected(job.open(hist), observed, variables)
-    with job.cluster() as start_workers:
+    with job.cluster(at_once=fit_computes) as start_workers:
         fit = method.fit(ref=observed, hist=past, variables=pairs)
         start_workers()
         job.save(fit)
