@@ -31,8 +31,9 @@ class Pattern:
     def of(cls, row: np.ndarray, column: np.ndarray, points: np.ndarray) -> "Pattern":
         """From pairs of coupled unknowns, in any order and with repeats, and the position of each unknown."""
         size = len(points)
-        keys = np.unique(_keys(row, column, size))
-        high, low = (np.concatenate([np.arange(size), part]) for part in divmod(keys[keys >= 0], size))
+        keys = np.sort(_keys(row, column, size))  # np.unique hashes, which is far slower
+        keys = keys[np.diff(keys, prepend=-1) > 0]
+        high, low = (np.concatenate([np.arange(size), part]) for part in divmod(keys, size))
         half = csr_array((np.ones(len(high), np.float32), (high, low)), shape=(size, size))
         tree = dissect((half + half.T).tocsr(), np.asarray(points, float))
         return cls(high.astype(np.uint32), low.astype(np.uint32), tree, places_in_panels(tree, high, low))

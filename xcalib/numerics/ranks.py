@@ -8,14 +8,13 @@ from scipy.special import ndtri
 from xcalib.numerics.compiling import kernel
 from xcalib.numerics.timeline import Timeline
 
-_COLUMN_BITS = 28
+_DIGIT_BITS, _DIGITS = 11, 3
 
 
 def month_order(values: np.ndarray, timeline: Timeline) -> np.ndarray:
     """The columns by month and then by value, with ties in the timeline's random order."""
-    # An integer sort of (month, value, priority) is vectorised, and has one answer on every processor.
-    keys = _sort_keys(np.ascontiguousarray(values, np.float32), timeline.month, timeline.priority)
-    return _columns(sort_by_month(keys, timeline), timeline.shuffled)
+    values = np.ascontiguousarray(values, np.float32)
+    return _radix_order(values, timeline.shuffled, timeline.month, timeline.month_edges)
 
 
 def sort_by_month(values: np.ndarray, timeline: Timeline) -> np.ndarray:
@@ -26,22 +25,34 @@ def sort_by_month(values: np.ndarray, timeline: Timeline) -> np.ndarray:
 
 
 @kernel
-def _sort_keys(values: np.ndarray, month: np.ndarray, priority: np.ndarray) -> np.ndarray:
+def _radix_order(
+    values: np.ndarray, shuffled: np.ndarray, month: np.ndarray, edges: np.ndarray
+) -> np.ndarray:
+    """A stable sort by each digit of the values' bits, from the lowest, and last by month."""
     bits = (values + np.float32(0)).view(np.int32)  # adding zero turns -0 into 0
-    keys = np.empty(len(values), np.uint64)
-    for t in range(len(values)):
+    keys, spare = np.empty(len(values), np.uint64), np.empty(len(values), np.uint64)
+    starts, mask = np.zeros((_DIGITS, 2**_DIGIT_BITS), np.uint32), np.uint64(2**_DIGIT_BITS - 1)
+    for k in range(len(values)):
+        t = np.uint64(shuffled[k])
         ordered = np.int64(bits[t] ^ ((bits[t] >> 31) & 0x7FFFFFFF)) + 2**31
-        ordered = np.int64(2**32 - 1) if np.isnan(values[t]) else ordered
-        keys[t] = np.uint64(month[t] << 32 | ordered) << np.uint64(_COLUMN_BITS) | np.uint64(priority[t])
-    return keys
-
-
-@kernel
-def _columns(keys: np.ndarray, shuffled: np.ndarray) -> np.ndarray:
-    columns = np.empty(len(keys), np.int64)
-    for t in range(len(keys)):
-        columns[t] = shuffled[keys[t] & np.uint64(2**_COLUMN_BITS - 1)]
-    return columns
+        keys[k] = np.uint64(2**32 - 1 if np.isnan(values[t]) else ordered) | t << np.uint64(33)
+        for digit in range(_DIGITS):
+            starts[digit, keys[k] >> np.uint64(digit * _DIGIT_BITS) & mask] += 1
+    for digit in range(_DIGITS):
+        own, total = starts[digit], 0
+        for bucket in range(len(own)):
+            own[bucket], total = total, total + own[bucket]
+        for key in keys:
+            at = key >> np.uint64(digit * _DIGIT_BITS) & mask
+            spare[own[at]] = key
+            own[at] += 1
+        keys, spare = spare, keys
+    order, free = np.empty(len(values), np.int64), edges.astype(np.uint64)
+    for key in keys:
+        t = key >> np.uint64(33)
+        order[free[np.uint64(month[t])]] = t
+        free[np.uint64(month[t])] += np.uint64(1)
+    return order
 
 
 @kernel

@@ -24,7 +24,6 @@ class Timeline(NamedTuple):
     windows: np.ndarray  # (first year, last year, first year served, last year served)
     date: np.ndarray  # in years
     shuffled: np.ndarray  # the columns in a random order, which breaks ties
-    priority: np.ndarray  # of each column in that order
 
     def edges(self, groups: int) -> np.ndarray:
         """The columns that bound 12 months, 4 seasons or 1 year."""
@@ -46,7 +45,6 @@ def build_timeline(
     column = np.argsort(row)
     previous = np.where(follows, np.roll(column, 1), -1)
     following = np.where(np.roll(follows, -1), np.roll(column, -1), -1)
-    shuffled = np.random.default_rng(seed).permutation(len(row))
     return Timeline(
         row=row,
         column=column,
@@ -57,8 +55,7 @@ def build_timeline(
         year=np.tile(year_index, members)[row],
         windows=moving_windows(years),
         date=np.tile(year + position, members)[row],
-        shuffled=shuffled,
-        priority=np.argsort(shuffled),
+        shuffled=np.random.default_rng(seed).permutation(len(row)),
     )
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-import xcalib
+import xcalib  # noqa: F401  (registers .calib)
 from xcalib.geometry.grid import Grid
 from xcalib.geometry.sphere import EARTH_RADIUS_KM
 from xcalib.methods.downscaling.generator.clouds import Cloud

@@ -4,17 +4,19 @@ Rain has two: whether it falls, and how much if it does. A single censored regre
 and made too few dry patches where rain is showery and too rough a field where it is not.
 """
 
+import math
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import ndtr
+from scipy.special import ndtr, ndtri
 
-from xcalib.numerics.regression import regress
+from xcalib.numerics.compiling import vector_kernel
+from xcalib.numerics.regression import combine, regress
 
 WET_RIDGE = 0.03  # for each step; a few heavy days would otherwise set the coefficients of rain
 _LEAST_STEPS, _STEPS_PER_TERM, _FEW_TERMS = 10, 2, 3
-_MOST_SHIFT = 4.0
+_MOST_SHIFT, _TOLERANCE = 4.0, 1e-3
+_ROUNDING = 1e-5  # a term this much smaller than the response is left out
 
 
 def is_few(steps: Any, terms: int) -> Any:
@@ -22,14 +24,35 @@ def is_few(steps: Any, terms: int) -> Any:
     return steps < _STEPS_PER_TERM * terms
 
 
-def _unit_terms(design: np.ndarray, steps: np.ndarray, least: float, exact: int) -> tuple[np.ndarray, ...]:
-    """The terms to use, their sizes, and their rows at unit size. Those under `least` are rounding."""
-    last = len(design) - 1
-    used = np.array([*range(_FEW_TERMS if is_few(exact, len(design)) else last), last])
-    rows = design[used][:, steps]
-    size = np.sqrt(np.mean(rows**2, axis=1))
-    size[:-1][size[:-1] <= least] = np.inf
-    return used, size, rows / size[:, None]
+def _used_terms(terms: int, exact: int) -> np.ndarray:
+    return np.array([*range(_FEW_TERMS if is_few(exact, terms) else terms - 1), terms - 1])
+
+
+@vector_kernel
+def _unit_rows(
+    design: np.ndarray, used: np.ndarray, steps: np.ndarray, response: np.ndarray, spread: float, ridge: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The used terms and then the response, each at unit size, and the terms' sizes.
+
+    The ridge is further steps, each of which says that one coefficient is 0.
+    """
+    count, last = len(steps), len(used) - 1
+    rows, size = np.zeros((last + 2, count + (last if ridge else 0)), np.float32), np.empty(last + 1)
+    for k in range(last + 2):
+        source, row, squares = design[used[k]] if k <= last else response, rows[k], np.float32(0)
+        for t in range(count):
+            row[t] = source[np.uint64(steps[t])]
+        for t in range(count):
+            squares += row[t] * row[t]
+        own = spread
+        if k <= last:
+            own = math.sqrt(squares / count)
+            size[k] = own = np.inf if k < last and own <= _ROUNDING * spread else own
+        for t in range(count):
+            row[t] *= np.float32(1 / own)
+        if ridge and k < last:
+            row[count + k] = math.sqrt(ridge * count)
+    return rows, size
 
 
 def fit_values(design: np.ndarray, response: np.ndarray, ridge: float) -> np.ndarray:
@@ -37,14 +60,11 @@ def fit_values(design: np.ndarray, response: np.ndarray, ridge: float) -> np.nda
     steps, result = np.flatnonzero(~np.isnan(response)), np.zeros(len(design) + 1, np.float32)
     if len(steps) < _LEAST_STEPS or not response[steps].any():
         return result
-    spread = np.sqrt(np.mean(response[steps] ** 2))
-    used, size, rows = _unit_terms(design, steps, 1e-5 * spread, len(steps))
-    # The ridge is further steps, each of which says that one coefficient is 0.
-    prior = np.sqrt(ridge * len(steps)) * np.eye(len(used) + 1, len(used) - 1 if ridge else 0)
-    rows = np.hstack([np.vstack([rows, response[steps] / spread]), prior]).astype(np.float32, order="C")
+    spread, used = _size(response[steps]), _used_terms(len(design), len(steps))
+    rows, size = _unit_rows(design, used, steps, response, spread, ridge)
     uncensored = np.zeros(rows.shape[1], bool), np.zeros(rows.shape[1], np.float32)
     result[used] = regress(rows, rows[-1].copy(), *uncensored)[:-1] * spread / size
-    result[-1] = np.sqrt(np.mean((response - result[:-1] @ design)[steps] ** 2))
+    result[-1] = _size((response - result[:-1] @ design)[steps])
     return result
 
 
@@ -59,17 +79,35 @@ def fit_occurrence(
     steps, result = np.flatnonzero(~np.isnan(response)), np.zeros(len(design) + 1, np.float32)
     if not steps.size or np.isinf(limit).any():
         return result
-    spread = max(np.sqrt(np.mean(response[steps] ** 2)), 0.01)
-    used, size, rows = _unit_terms(design, steps, 1e-5 * spread, (~dry[steps]).sum())
-    scaled = np.vstack([rows, response[steps] / spread]).astype(np.float32, order="C")
-    limit = (limit[steps] / spread).astype(np.float32)
-    fitted = regress(scaled, scaled[-1].copy(), dry[steps], limit)
+    dry, spread = dry[steps], max(_size(response[steps]), 0.01)
+    wet = len(steps) - int(np.count_nonzero(dry))
+    used, limit = _used_terms(len(design), wet), (limit[steps] / spread).astype(np.float32)
+    rows, size = _unit_rows(design, used, steps, response, spread, 0.0)
+    fitted = regress(rows, rows[-1].copy(), dry, limit)
     result[used], result[-1] = fitted[:-1] / size, fitted[-1]
-    result[-2] += fitted[-1] * _shift((fitted[:-1] @ rows - limit) / fitted[-1], 1 - dry[steps].mean())
+    result[-2] += fitted[-1] * _shift((combine(fitted[:-1], rows) - limit) / fitted[-1], wet / len(steps))
     return result * spread
 
 
+def _size(values: np.ndarray) -> float:
+    return math.sqrt(values @ values / len(values))
+
+
 def _shift(index: np.ndarray, share: float) -> float:
-    """What to add to standard normal means, so that this share of draws is above 0."""
-    share = np.clip(share, ndtr(index - _MOST_SHIFT).mean(), ndtr(index + _MOST_SHIFT).mean())
-    return brentq(lambda shift: ndtr(index + shift).mean() - share, -_MOST_SHIFT, _MOST_SHIFT, xtol=1e-3)
+    """What to add to standard normal means, so that this share of draws is above 0.
+
+    By Newton's method on the probit of the share, which is nearly a straight line in the shift.
+    """
+    if share in (0, 1):
+        return math.copysign(_MOST_SHIFT, share - 0.5)
+    shift, low, high = 0.0, -_MOST_SHIFT, _MOST_SHIFT
+    while high - low > _TOLERANCE:
+        moved = index + shift
+        found = ndtri(min(max(ndtr(moved).sum() / len(index), 1e-12), 1 - 1e-12))
+        slope = np.exp((found**2 - moved**2) / 2).sum() / len(index)
+        step = (ndtri(share) - found) / max(slope, 1e-9)
+        if abs(step) < 30 * _TOLERANCE:  # the next step would be about its square
+            return min(max(shift + step, low), high)
+        low, high = (shift, high) if step > 0 else (low, shift)
+        shift = shift + step if low < shift + step < high else (low + high) / 2
+    return shift
