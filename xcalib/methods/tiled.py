@@ -1,5 +1,6 @@
 """What the methods that work tile by tile share."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -7,6 +8,7 @@ import xarray as xr
 
 from xcalib.data.field import Field
 from xcalib.data.presets import Preset
+from xcalib.data.space import Space
 from xcalib.errors import InputError
 from xcalib.numerics.quantile_delta import Scale
 from xcalib.numerics.timeline import Timeline, build_timeline
@@ -14,11 +16,17 @@ from xcalib.parallel.workflow import Record, compute_here
 
 # The bits of a fit's flags.
 NO_DATA, FEW_VALUES, NO_VARIATION = 1, 2, 4
-FLAG_ATTRIBUTES = {
+_FLAG_ATTRIBUTES = {
     "long_name": "cells that were skipped or fell back",
     "flag_masks": [NO_DATA, FEW_VALUES, NO_VARIATION],
     "flag_meanings": "no_training_data months_with_too_few_values months_without_variation",
 }
+
+
+def labelled_flags(flags: Any, space: Space, names: Sequence[str]) -> xr.DataArray:
+    """From a (variable, *space) array."""
+    labelled = space.label(flags, ["variable"]).assign_coords(variable=list(names))
+    return labelled.assign_attrs(_FLAG_ATTRIBUTES).rename("flag")
 
 
 def timeline_of(field: Field, seed: int, members: int = 1) -> Timeline:
@@ -31,6 +39,11 @@ def scale_of(preset: Preset) -> Scale:
         # Just under round amounts, so that a value of exactly 0.05 mm is wet in any unit.
         return Scale(True, trace=0.000999, drizzle=0.04995)
     return Scale(preset.relative, trace=1e-9, drizzle=1e-9)
+
+
+def fewest_for_change(frequency: str) -> int:
+    """The values of a month that a run needs to show a change in its wet days."""
+    return 80 if frequency == "day" else 10
 
 
 def cells_with_data(ref: np.ndarray, hist: np.ndarray) -> np.ndarray:

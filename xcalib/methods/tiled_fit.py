@@ -8,11 +8,11 @@ import xarray as xr
 from xcalib.data.space import Space
 from xcalib.geometry.tiling import Tiling
 from xcalib.methods.fitted import Fit
-from xcalib.methods.tiled import FLAG_ATTRIBUTES, NO_DATA
+from xcalib.methods.tiled import NO_DATA, labelled_flags
 from xcalib.parallel import records
 from xcalib.parallel.parameters import Column, Parameters
 from xcalib.parallel.tiles import tiled_array
-from xcalib.parallel.workflow import Record, Workflow, call, compute_here
+from xcalib.parallel.workflow import Record, Workflow, call
 
 CELL_COLUMNS = {
     "cell": Column(("slot",), "flat index in the grid", "int64", -1),
@@ -37,10 +37,7 @@ class TiledFit(Fit):
         shared = work.share("tiling", tiling)
         tiles = [call(_flags, shared, tile, self._blocks.blocks[tile]) for tile in range(tiling.count)]
         array = tiled_array(work, "flags", tiles, ((len(names),),), tiling, np.uint8)
-        flags = self._space.label(
-            array if self._blocks.place == "graph" else compute_here(array), ["variable"]
-        )
-        return flags.assign_coords(variable=list(names)).assign_attrs(FLAG_ATTRIBUTES).rename("flag")
+        return labelled_flags(self._blocks.as_held(array), self._space, names)
 
     def _arrays(self) -> xr.Dataset:
         return self._blocks.to_dataset().assign_attrs(

@@ -60,9 +60,13 @@ class Parameters:
         """From a workflow that fits. It runs now, in this process, unless `lazy`."""
         if lazy:
             return cls(schema, work, steps, work.token, "graph")
-        held = Workflow("fitted", work.token)
-        blocks = [held.share("block", record, index) for index, record in enumerate(work.run_here(steps))]
-        return cls(schema, held, blocks, work.token, "memory")
+        return cls.of_records(schema, work.run_here(steps), work.token)
+
+    @classmethod
+    def of_records(cls, schema: Schema, records: Sequence[Record], identity: str) -> "Parameters":
+        held = Workflow("fitted", identity)
+        blocks = [held.share("block", record, index) for index, record in enumerate(records)]
+        return cls(schema, held, blocks, identity, "memory")
 
     @classmethod
     def of_store(cls, schema: Schema, group: Any, identity: str) -> "Parameters":
@@ -80,17 +84,23 @@ class Parameters:
         blocks = [work.task("block", i, _read, shared, dtypes, i, identity) for i in range(count)]
         return cls(schema, work, blocks, identity, "store")
 
+    def as_held(self, array: Any) -> Any:
+        """A Dask array made from the blocks, computed unless they are still a graph."""
+        return array if self.place == "graph" else compute_here(array)
+
     def to_dataset(self) -> xr.Dataset:
         """One variable for each column, along "block". It is lazy unless the parameters are in memory."""
         work = Workflow("parameters", self.work.token)
         work.follow(self.work)
+        # So that a write loads a saved step once, and not for each column.
+        blocks = [work.task("record", index, dict, block) for index, block in enumerate(self.blocks)]
         variables: dict[str, tuple[Any, ...]] = {}
         for name, column in self.schema.columns.items():
-            rows = [call(_as_row, call(itemgetter(name), block)) for block in self.blocks]
+            rows = [call(_as_row, call(itemgetter(name), block)) for block in blocks]
             chunks = ((1,) * len(rows), *((size,) for size in self.schema.shape(name)))
             array = work.array(name, rows, chunks, column.dtype)
             variables[name] = (("block", *column.dims), array, {"long_name": column.description})
-        sums = [call(_as_row, call(_checksum, block, self.identity)) for block in self.blocks]
+        sums = [call(_as_row, call(_checksum, block, self.identity)) for block in blocks]
         array = work.array(CHECKSUM, sums, ((1,) * len(sums),), np.int64)
         variables[CHECKSUM] = (("block",), array, {"long_name": "CRC-32 of the block, plus one"})
         if self.place == "memory":

@@ -67,6 +67,7 @@ def as_block(series: np.ndarray, rows: np.ndarray, steps: np.ndarray, shape: tup
     """The reverse of `as_series` for one member. Other cells of the tile are NaN."""
     variables, times = series.shape[1:]
     block = np.full((variables, times, int(np.prod(shape))), np.nan, np.float32)
-    for variable in range(variables):
-        block[variable][:, rows] = series[:, variable].take(np.argsort(steps), axis=1).T
+    columns = np.argsort(steps)
+    for part in stretches(times):
+        block[:, part, rows] = series.take(columns[part], axis=2).transpose(1, 2, 0)
     return block.reshape(variables, 1, times, *shape)

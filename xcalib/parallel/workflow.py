@@ -7,7 +7,7 @@ from typing import Any
 import dask.array as da
 import dask.threaded
 import numpy as np
-from dask.base import tokenize
+from dask.base import get_scheduler, tokenize
 from dask.highlevelgraph import HighLevelGraph, MaterializedLayer
 from dask.task_spec import DataNode, Task, TaskRef
 
@@ -101,6 +101,11 @@ class Workflow:
     def run_here(self, tasks: Sequence[TaskRef]) -> list[Any]:
         """Results for input that is in memory: computed by this process, whatever the scheduler."""
         return list(_get_here(self.graph(), [task.key for task in tasks]))
+
+    def run(self, tasks: Sequence[TaskRef], lazy: bool) -> list[Any]:
+        """Results now: from the user's scheduler if the input is `lazy`, or else as in `run_here`."""
+        get: Any = (lazy and get_scheduler()) or _get_here
+        return list(get(self.graph(), [task.key for task in tasks]))
 
 
 def compute_here(array: da.Array) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from xcalib.data.presets import Preset
 from xcalib.methods.classical.corrector import BY_GROUP, Corrector, Sample, Sites, flag_bits
 from xcalib.methods.classical.groups import filled_slices
-from xcalib.methods.tiled import scale_of
+from xcalib.methods.tiled import fewest_for_change, scale_of
 from xcalib.numerics.quantile_delta import NODES, Scale, Tables, at_rank, fit_tables, map_quantiles
 from xcalib.numerics.smoothing import Smoother
 from xcalib.numerics.timeline import Timeline
@@ -61,7 +61,7 @@ class QuantileDelta(Corrector):
         scale = self._scale(preset)
         if preset.relative and not scale.relative:
             return sim * at_rank(sim, timeline, _ratio(tables.ref_quantiles, tables.hist_quantiles, preset))
-        return map_quantiles(sim, timeline, tables, scale, 80 if self.frequency == "day" else 10, smoother)
+        return map_quantiles(sim, timeline, tables, scale, fewest_for_change(self.frequency), smoother)
 
 
 @dataclass(frozen=True, eq=False)

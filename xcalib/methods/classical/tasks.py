@@ -9,6 +9,7 @@ from xcalib.methods.classical.corrector import Corrector, Sample, Sites
 from xcalib.methods.classical.groups import SLICES, Batch
 from xcalib.methods.classical.seasonal_gaussian import places
 from xcalib.methods.tiled import FEW_VALUES, NO_DATA, cells_with_data, require_cells
+from xcalib.methods.tiled_fit import fitted_cells, tile_rows
 from xcalib.parallel import records
 from xcalib.parallel.parameters import Schema
 from xcalib.parallel.tiles import as_series, stretches
@@ -99,9 +100,9 @@ def assemble(schema: Schema, tile: Record, pooled: Record, *first_cells: Record)
 
 def _own(schema: Schema, tiling: Tiling, tile: int, fitted: Record) -> tuple[np.ndarray, Record]:
     """The rows in the tile of the fitted cells, and their record without its padding."""
-    count = int((fitted["cell"] >= 0).sum())
+    count = len(fitted_cells(fitted))
     own = {name: a[:count] if schema.columns[name].dims[0] == "slot" else a for name, a in fitted.items()}
-    return records.rows_of(tiling.cells(tile).ravel(), own["cell"]), own
+    return tile_rows(tiling, tile, own["cell"]), own
 
 
 def survey_tile(run: Run, tile: int, fitted: Record, sim: np.ndarray) -> Record:

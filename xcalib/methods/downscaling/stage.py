@@ -17,10 +17,10 @@ from xcalib.methods.downscaling.frame import Frame
 from xcalib.methods.downscaling.method import Downscaler
 from xcalib.methods.downscaling.nesting import Nesting
 from xcalib.methods.downscaling.upscaling import nesting_task, upscale
-from xcalib.methods.tiled import FLAG_ATTRIBUTES, NO_DATA
+from xcalib.methods.tiled import NO_DATA, labelled_flags
 from xcalib.parallel import records
 from xcalib.parallel.parameters import Parameters, Schema
-from xcalib.parallel.workflow import Record, Workflow, call, compute_here
+from xcalib.parallel.workflow import Record, Workflow, call
 
 MOST_VALUES = 2_000_000  # in one map of all variables, since a task draws whole maps
 
@@ -86,12 +86,7 @@ class Stage(ABC):
         shape = (len(self.domain.names), *self.frame.space.grid.shape)
         whole = call(_flag_map, shape, *(call(_flags_of, block) for block in fitted.blocks))
         array = work.array("flags", [whole], tuple((size,) for size in shape), np.uint8)
-        flags = self.frame.space.label(
-            array if fitted.place == "graph" else compute_here(array), ["variable"]
-        )
-        return (
-            flags.assign_coords(variable=list(self.domain.names)).assign_attrs(FLAG_ATTRIBUTES).rename("flag")
-        )
+        return labelled_flags(fitted.as_held(array), self.frame.space, self.domain.names)
 
 
 def is_constant(series: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from xcalib.methods.specd.form import Cells, Form
 from xcalib.methods.specd.reordering import Reordering
 from xcalib.methods.specd.scores import Dry, dry_share, normal_scores, standardised
 from xcalib.methods.specd.terms import Terms, design
-from xcalib.methods.tiled import FEW_VALUES, NO_DATA, NO_VARIATION, scale_of
+from xcalib.methods.tiled import FEW_VALUES, NO_DATA, NO_VARIATION, fewest_for_change, scale_of
 from xcalib.numerics import network
 from xcalib.numerics.quantile_delta import NODES, Tables, fit_tables, map_quantiles
 from xcalib.numerics.ranks import hand_out, month_order
@@ -155,7 +155,7 @@ class DefaultForm(Form):
     def prepare(self, sim: np.ndarray, fitted: Record, timeline: Timeline) -> Record:
         values, scores = np.empty(sim.shape, np.float32), np.empty(sim.shape, np.float16)
         dry, smoother = np.empty((*sim.shape[:2], 12)), Smoother(timeline)
-        short = 80 if self.frequency == "day" else 10
+        short = fewest_for_change(self.frequency)
         for i in np.ndindex(sim.shape[:2]):
             tables = Tables(*(fitted[name][i].astype(np.float64) for name in Tables._fields))
             values[i] = map_quantiles(sim[i], timeline, tables, scale_of(self.presets[i[1]]), short, smoother)

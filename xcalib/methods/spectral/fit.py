@@ -6,11 +6,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-import dask
 import numpy as np
 import xarray as xr
-from dask.delayed import Delayed
-from dask.task_spec import TaskRef
 
 from xcalib.data.conventions import realization_axis
 from xcalib.data.fits import Domain
@@ -25,10 +22,10 @@ from xcalib.methods.spectral.graphs import Correction, groups_of, training_graph
 from xcalib.methods.spectral.method import Spectral
 from xcalib.methods.spectral.model import MONITORED, SOURCES, Model, schema_of
 from xcalib.methods.spectral.process import Shape
-from xcalib.methods.tiled import FLAG_ATTRIBUTES, labelled_result
+from xcalib.methods.tiled import labelled_flags, labelled_result
 from xcalib.numerics.chains import GOOD_R_HAT
 from xcalib.parallel.parameters import Parameters, Schema
-from xcalib.parallel.workflow import Workflow, call, compute_here
+from xcalib.parallel.workflow import Workflow, call
 
 _DRAWS = "realization"
 _LEAST_EFFECTIVE_SIZE = 100
@@ -52,9 +49,8 @@ class FittedSpectral(Fit):
         schema, lazy = _schema(method, domain), ref.is_lazy or hist.is_lazy
         if method.estimate == "point":
             return cls(method, domain, Parameters.of_steps(schema, work, steps, lazy), hist.space)
-        blocks = (
-            _sampled_now(schema, work, steps) if lazy else Parameters.of_steps(schema, work, steps, False)
-        )
+        # Left lazy, the chains would run again for every result.
+        blocks = Parameters.of_records(schema, work.run(steps, lazy), work.token)
         fit = cls(method, domain, blocks, hist.space)
         _warn_unless_mixed(fit.summary)
         return fit
@@ -85,8 +81,7 @@ class FittedSpectral(Fit):
         flags = by_group[:, 0]
         for group in range(1, by_group.shape[1]):
             flags = flags | by_group[:, group]
-        labelled = self._space.label(flags.reshape(len(names), *self._domain.grid.shape), ["variable"])
-        return labelled.assign_coords(variable=list(names)).assign_attrs(FLAG_ATTRIBUTES).rename("flag")
+        return labelled_flags(flags.reshape(len(names), *self._domain.grid.shape), self._space, names)
 
     @property
     def summary(self) -> xr.Dataset:
@@ -114,7 +109,7 @@ class FittedSpectral(Fit):
         chunks = ((1,) * variables, (1,) * (len(blocks.blocks) // variables), *((size,) for size in shape))
         parts = [call(_as_block, block, name) for block in blocks.blocks]
         array = work.array(name, parts, chunks, blocks.schema.columns[name].dtype)
-        return array if blocks.place == "graph" else compute_here(array)
+        return blocks.as_held(array)
 
     def _arrays(self) -> xr.Dataset:
         return self._blocks.to_dataset().assign_attrs(identity=self._blocks.identity)
@@ -136,15 +131,6 @@ def _group_name(months: list[int]) -> str:
 
 def _as_block(record: Mapping[str, np.ndarray], name: str) -> np.ndarray:
     return record[name][None, None]
-
-
-def _sampled_now(schema: Schema, work: Workflow, steps: Sequence[TaskRef]) -> Parameters:
-    """On the user's scheduler. Left lazy, the chains would run again for every result."""
-    graph, held = work.graph(), Workflow("fitted", work.token)
-    layer = next(name for name, tasks in graph.layers.items() if steps[0].key in tasks)
-    records = dask.compute(*(Delayed(step.key, graph, layer=layer) for step in steps))
-    blocks = [held.share("block", record, index) for index, record in enumerate(records)]
-    return Parameters(schema, held, blocks, work.token, "memory")
 
 
 def _warn_unless_mixed(summary: xr.Dataset) -> None:

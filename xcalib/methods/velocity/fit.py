@@ -29,7 +29,7 @@ from xcalib.methods.velocity.selection import CRITERIA
 from xcalib.methods.velocity.sites import require_area
 from xcalib.numerics.chains import GOOD_R_HAT, effective_size, r_hat
 from xcalib.parallel.parameters import Parameters
-from xcalib.parallel.workflow import Record, Workflow, compute_here
+from xcalib.parallel.workflow import Record, compute_here
 
 _ROLE = "the data"
 
@@ -131,10 +131,10 @@ class FittedVelocity(Fit):
     def _arrays(self) -> xr.Dataset:
         knots = max(about["fit"]["knots"] for about in self._about)
         schema = training.schema(self.method, self._domain.grid.size, knots)
-        work = Workflow("velocity", tokenize(self._records))
-        shared = [work.share("record", schema.padded(record), i) for i, record in enumerate(self._records)]
-        blocks = Parameters(schema, work, shared, work.token, "memory")
-        return blocks.to_dataset().assign_attrs(about=list(self._about), identity=work.token)
+        blocks = Parameters.of_records(
+            schema, list(map(schema.padded, self._records)), tokenize(self._records)
+        )
+        return blocks.to_dataset().assign_attrs(about=list(self._about), identity=blocks.identity)
 
     @classmethod
     def _restore(cls, options: Mapping[str, Any], domain: Domain, group: Any) -> Self:

@@ -2,11 +2,8 @@
 
 import zlib
 from dataclasses import replace
-from typing import Any
 
-import dask.threaded
 import numpy as np
-from dask.base import get_scheduler
 
 from xcalib.data.annual import Annual
 from xcalib.errors import InputError
@@ -89,10 +86,7 @@ def _sample(method: Velocity, name: str, sites: Sites, is_lazy: bool) -> Record:
     seeds = [(method.seed, zlib.crc32(name.encode()), chain) for chain in range(method.chains)]
     chains = [work.task("chain", s[-1], run_chain, plan, method.warmup, method.draws, s) for s in seeds]
     record = work.task("record", 0, _record, plan, *chains)
-    if not is_lazy:
-        return work.run_here([record])[0]
-    get: Any = get_scheduler() or dask.threaded.get
-    return get(work.graph(), [record.key])[0]
+    return work.run([record], is_lazy)[0]
 
 
 def _record(plan: Plan, *chains: Record) -> Record:
