@@ -2,6 +2,7 @@
 
 import shutil
 import subprocess
+import sysconfig
 
 import netCDF4
 import numpy as np
@@ -49,11 +50,9 @@ def test_the_output_keeps_the_cf_rules_that_xarray_does_not(written):
                 assert "flag_masks" not in attrs or attrs["flag_masks"].dtype == variable.dtype, where
 
 
-@pytest.mark.skipif(
-    not shutil.which("compliance-checker"), reason="IOOS compliance-checker is not on the PATH"
-)
 def test_the_ioos_checker_finds_no_error(written):
-    arguments = ["compliance-checker", "--test=cf:1.8", "--criteria=lenient", *written]
+    checker = shutil.which("compliance-checker", path=sysconfig.get_path("scripts"))
+    arguments = [checker, "--test=cf:1.8", "--criteria=lenient", *written]
     done = subprocess.run(arguments, capture_output=True, text=True)
     assert done.stdout.count("All tests passed!") == len(written), done.stdout
 

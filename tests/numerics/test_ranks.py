@@ -15,7 +15,10 @@ def timeline(dates, members=1):
 def test_order_agrees_with_lexsort_for_signs_ties_and_missing_values():
     line = timeline(pd.date_range("2000", periods=900))
     values = np.random.default_rng(0).choice([-np.inf, -2.5, -0.0, 0, 1e-30, 3, np.nan, -np.nan], 900)
-    np.testing.assert_array_equal(month_order(values, line), np.lexsort((np.argsort(line.shuffled), values, line.month)))
+    values[::2] = np.random.default_rng(1).normal(size=450).astype(np.float32)
+    np.testing.assert_array_equal(
+        month_order(values, line), np.lexsort((np.argsort(line.shuffled), values, line.month))
+    )
 
 
 def test_no_lag_reaches_across_a_gap_or_from_one_member_to_the_next():
