@@ -152,3 +152,11 @@ def test_a_change_in_wind_and_rain_is_kept_outside_the_record_where_the_field_sa
     assert float(doubled.pr / before.pr) == pytest.approx(2, rel=0.1)
     assert float(doubled.sfcWind / before.sfcWind) == pytest.approx(2, rel=0.05)
     assert float(drier.pr_probability / before.pr_probability) == pytest.approx(0.4, abs=0.07)
+
+
+@pytest.mark.filterwarnings("error:.*wet_threshold")
+def test_evaluate_scores_the_probability_at_the_threshold_that_made_it():
+    ref = REF[["pr"]]
+    out = xcalib.GaugeDownscaler(**QUICK, wet_threshold=3).fit(ref=ref, hist=SIM).validate(SIM[EARLY])
+    brier = out.calib.evaluate(ref=ref, paired=True, group="year", bootstrap=0).brier.squeeze("variable")
+    np.testing.assert_allclose(brier, ((out.pr_probability - (ref.pr >= 3)) ** 2).mean("time"), rtol=1e-4)

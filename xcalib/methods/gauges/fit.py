@@ -27,7 +27,6 @@ from xcalib.methods.spde.forecast import Steps
 from xcalib.methods.spde.objective import Runner
 from xcalib.methods.spde.parts import Response
 from xcalib.methods.spde.reading import dates_of
-from xcalib.methods.spde.results import labelled_statistics
 from xcalib.parallel.threads import one_blas_thread
 
 FEWEST_GAUGES, MOST_GAUGES = 3, 1000
@@ -107,9 +106,7 @@ class FittedGaugeDownscaler(Fit):
         if outside.any():
             array = array + np.where(outside, np.float32(np.nan), np.float32(0))
         caveat = "" if self.converged else " (the fit has not converged)"
-        return labelled_statistics(
-            field, space, array, spde._suffixes, f"xcalib: {', '.join(self._domain.names)} {what}{caveat}"
-        )
+        return spde._labelled(field, space, array, f"xcalib: {', '.join(self._domain.names)} {what}{caveat}")
 
     def _plain_arrays(self) -> storage.Arrays:
         arrays = self.spde._plain_arrays() | storage.named(

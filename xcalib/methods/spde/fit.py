@@ -88,7 +88,7 @@ class FittedSPDE(Fit):
         array = self._predict(
             field, places, (sum(map(len, self._suffixes)), *space.grid.shape), statistics_of_block
         )
-        return labelled_statistics(field, space, array, self._suffixes, self._history("interpolated"))
+        return self._labelled(field, space, array, self._history("interpolated"))
 
     def simulate(self, sim: Any, to: Any = None, *, realizations: int = 1) -> xr.Dataset:
         """Like `apply`, but draws from the joint predictive distribution, along ``realization``."""
@@ -124,6 +124,9 @@ class FittedSPDE(Fit):
     @property
     def _suffixes(self) -> list[tuple[str, ...]]:
         return [RAIN_STATISTICS if len(own) == 2 else STATISTICS for own in self._parts]
+
+    def _labelled(self, field: Field, space: Space, array: Any, history: str) -> xr.Dataset:
+        return labelled_statistics(field, space, array, self._suffixes, self.method.wet_threshold, history)
 
     def _history(self, what: str) -> str:
         return f"xcalib: {', '.join(self._domain.names)} {what} by the SPDE model{self._caveat}"

@@ -26,14 +26,21 @@ _KEPT = ("units", "standard_name", "long_name", "cell_methods")
 
 
 def labelled_statistics(
-    field: Field, space: Space, array: Any, suffixes: Sequence[Sequence[str]], history: str
+    field: Field,
+    space: Space,
+    array: Any,
+    suffixes: Sequence[Sequence[str]],
+    wet_threshold: float,
+    history: str,
 ) -> xr.Dataset:
     """From a (statistic, member, time, *space) Dask array that has each variable's suffixes in turn."""
     array = _as_given(field, array)
     rows = [(index, suffix) for index, own in enumerate(suffixes) for suffix in own]
-    return _dataset(
-        field, [_labelled(field, space, array[row], *what) for row, what in enumerate(rows)], history
-    )
+    arrays = [_labelled(field, space, array[row], *what) for row, what in enumerate(rows)]
+    for labelled, (_, suffix) in zip(arrays, rows, strict=True):
+        if suffix in ("_probability", "_intensity"):
+            labelled.attrs["wet_threshold"] = float(wet_threshold)  # `evaluate` scores at it
+    return _dataset(field, arrays, history)
 
 
 def labelled_realizations(field: Field, space: Space, array: Any, history: str) -> xr.Dataset:
