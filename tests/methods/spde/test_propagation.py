@@ -76,6 +76,7 @@ def test_gradient_agrees_with_finite_differences(small):
     theta, cells = random_truth(model, rng, rho=0.6, sigma=2), rng.integers(0, 80, 200)
     values = np.where(rng.random((3, 200)) < 0.2, np.nan, simulate(model, theta, cells, 3, rng))
     objective = Objective(model, as_days(model, values, cells, rng.normal(0, 0.5, values.shape)))
+    objective.value(theta)  # as in a search, every later evaluation starts from a nearby one
     steps = 2e-3 * np.eye(len(theta))
     expected = [(objective.value(theta + step) - objective.value(theta - step)) / 4e-3 for step in steps]
     np.testing.assert_allclose(objective.at(theta).gradient, expected, atol=2e-4 * np.abs(expected).max())

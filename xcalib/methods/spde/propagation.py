@@ -12,7 +12,9 @@ from xcalib.methods.spde.families import Bernoulli, Sensitivity
 from xcalib.methods.spde.laplace import Curvature, newton
 from xcalib.numerics.cholesky import Pattern
 
-_TOLERANCE, _MOST_PASSES, _MOST_WARM_PASSES, _MEMORY = 1e-4, 300, 25, 5
+_MOST_PASSES, _MOST_WARM_PASSES, _MEMORY = 300, 25, 5
+# The tolerance is a share of the first misfit, within these bounds: differences need small moves followed.
+_LEFT_OVER, _TOLERANCES = 0.03, (1e-4, 5e-3)
 _ENOUGH_FOR_LAPLACE = 20  # which is about three times as fast
 
 
@@ -55,10 +57,12 @@ def propagate(
     """All sites move at once, with Anderson's acceleration, from `start` or else from Laplace's method."""
     sites = _from_laplace(pattern, precision, day) if start is None else start.astype(np.float64)
     history: list[_Pass] = []
-    share = 1.0
+    share, tolerance = 1.0, 0.0
     for _ in range(_MOST_PASSES if start is None else _MOST_WARM_PASSES):
         posterior, found = _pass(pattern, precision, day, sites)
-        if np.abs(found.misfit).max() < _TOLERANCE:
+        worst = np.abs(found.misfit).max()
+        tolerance = tolerance or np.clip(_LEFT_OVER * worst, *_TOLERANCES)
+        if worst < tolerance:
             return posterior
         if not history and not np.isfinite(found.size):
             break
