@@ -16,6 +16,7 @@ from xcalib.methods.spde.regression import choose_harmonics, fit_sites, seasonal
 _POWERS = (0.0, 0.25, 0.5)
 _FEWEST_VALUES, _WORK, _FEWEST_DAYS, _MOST_DAYS = 20, 2e8, 20, 1000
 _SAMPLES = 10  # of days: the first for the fit, and all for its totals
+_MOST_FACTOR = 1.35  # more is the work of a few wild days, not of the residuals' shape
 
 
 class Sites(NamedTuple):
@@ -88,7 +89,8 @@ class Relation(NamedTuple):
         observed, predicted = np.concatenate(totals, axis=1)
         excess = np.log(observed.sum() / predicted.sum())
         noise = np.linalg.norm(observed / observed.sum() - predicted / predicted.sum())
-        return self._replace(factor=float(np.exp(excess**3 / max(excess**2 + noise**2, 1e-300))))
+        shrunk = excess**3 / max(excess**2 + noise**2, 1e-300)
+        return self._replace(factor=float(np.clip(np.exp(shrunk), 1 / _MOST_FACTOR, _MOST_FACTOR)))
 
     def _fitted(
         self, gauges: Sites, field: np.ndarray, values: np.ndarray, position: np.ndarray
