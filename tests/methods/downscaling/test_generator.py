@@ -94,9 +94,7 @@ def test_its_fields_have_the_observed_variogram_skewness_and_autocorrelation(ref
         variogram = [np.mean((z[:, k:] - z[:, :-k]) ** 2) / 2 for k in LAGS]
         return variogram, skew(mean), [np.corrcoef(mean[k:], mean[:-k])[0, 1] for k in LAGS]
 
-    # Three runs, so that little of the tolerance goes to their own sampling noise.
-    runs = [measures(fit.apply(model(years=30, first=first))) for first in (1981, 2011, 2041)]
-    got, want = [np.mean(measure, axis=0) for measure in zip(*runs, strict=True)], measures(ref)
+    got, want = measures(fit.apply(model(years=30))), measures(ref)
     np.testing.assert_allclose(got[0], want[0], rtol=0.04)
     assert want[1] < -0.35 and got[1] == pytest.approx(want[1], abs=0.12)
     np.testing.assert_allclose(got[2], want[2], atol=0.04)

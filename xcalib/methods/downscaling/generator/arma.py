@@ -42,7 +42,8 @@ def _fit_order(series: np.ndarray, scored: np.ndarray, p: int, q: int) -> tuple[
 
     free = np.zeros(p + q)
     if p + q:
-        free = least_squares(innovations, free, method="lm", ftol=1e-6, max_nfev=200).x
+        # Unscaled steps, the default before SciPy 1.16, run into unit roots.
+        free = least_squares(innovations, free, method="lm", x_scale="jac", ftol=1e-6, max_nfev=200).x
     # Near a unit root the innovations never forget their start, and the fit is an artefact of rounding.
     if (np.abs(np.tanh(free[p:])) > _MOST_MOVING).any():
         return np.inf, coefficients(free)
