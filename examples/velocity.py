@@ -11,7 +11,7 @@ noise = xr.DataArray(np.random.default_rng(0).normal(0, 0.2, (40, 6, 6)), coords
 north_km = 111.2 * (noise.lat - 45) - 5 * (noise.time.dt.year - 1981)
 tas = (noise + 12 - 0.007 * north_km).rename("tas").drop_attrs().assign_attrs(units="degC")
 
-speed = tas.calib.velocity(draws=500)
+speed = tas.calib.velocity(warmup=300, draws=500)
 
 print(f"median velocity: {float(speed.tas_velocity.median()):.1f} km a year")
 xcalib.plots.velocity_map(speed).savefig("velocity.png")

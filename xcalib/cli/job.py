@@ -63,7 +63,7 @@ class Job:
         with cluster.join(self.scheduler) if self.scheduler else cluster.start_local(*size) as start_workers:
             if at_once:
                 start_workers()
-            yield start_workers
+            yield (lambda: None) if at_once else start_workers
 
     def written(self, result: xr.Dataset) -> AbstractContextManager[Callable[[Any], Any]]:
         """Write, and yield a function that computes other arrays without fitting again."""
