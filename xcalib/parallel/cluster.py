@@ -14,6 +14,8 @@ from xcalib.errors import InputError
 _ANY_LOOPBACK_PORT = "127.0.0.1:0"
 _BYTES_PER_WORKER = 3 * 2**29
 _SECONDS_TO_START = 300
+# These feed the dashboard, which is off, and would take CPU from the workers.
+_UNWATCHED = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
 _ENVIRONMENT = {
     **{f"{name}_NUM_THREADS": 1 for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")},
     # Dask's setting makes glibc hand back and map anew every small scratch array, which is slow.
@@ -42,7 +44,7 @@ def start_local(workers: int | None, memory_limit: int | None) -> Iterator[Calla
     count = workers or max(min(CPU_COUNT, MEMORY_LIMIT // (memory_limit or _BYTES_PER_WORKER)), 1)
     limits = {f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in _ENVIRONMENT.items()}
     with (
-        dask.config.set(limits),
+        dask.config.set(limits | _UNWATCHED),
         LocalCluster(
             n_workers=0,
             threads_per_worker=1,
